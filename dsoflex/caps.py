@@ -1,0 +1,9 @@
+"""Upper limits on input sizes, far above real use, so that a mistake is refused at once."""
+
+MAX_GRID_FILE_MB = 200
+MAX_SERIES_FILE_MB = 500
+MAX_SETTINGS_FILE_MB = 10
+MAX_BUSES = 20_000
+MAX_HOMES = 10_000
+MAX_STEPS = 1_000
+MAX_SCENARIOS = 10_000

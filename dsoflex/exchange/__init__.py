@@ -1,0 +1,1 @@
+"""Everything that crosses the fence between homes and the DSO."""

@@ -1,0 +1,1 @@
+"""Probabilistic forecasts of load and PV, and scenarios drawn from them."""

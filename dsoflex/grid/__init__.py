@@ -1,0 +1,1 @@
+"""The network: reading it, solving it in batches, and checking it with pandapower."""

@@ -1,0 +1,1 @@
+"""The household side. Power is in kW, positive into the home."""

@@ -1,0 +1,1 @@
+"""Studies: the only code that sees both the homes and the grid."""
