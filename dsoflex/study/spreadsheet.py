@@ -1,0 +1,76 @@
+"""CSV files that are safe to open in a spreadsheet and that read back unchanged."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+
+# Leading apostrophes are matched too, so that escaping can be undone exactly.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
+_ISO_WITH_OFFSET = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d+)?[+-]\d\d:\d\d"
+
+
+def safe_cell(text: str) -> str:
+    """`text`, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def plain_cell(text: str) -> str:
+    """The inverse of `safe_cell`."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def write_csv(frame: pd.DataFrame, path: Path | str | IO[str]) -> None:
+    """Write the columns of `frame`, not its index, to a UTF-8 file or an open text stream."""
+    cells = pd.DataFrame({i: _cells(column) for i, (_, column) in enumerate(frame.items())})
+    header = [safe_cell(str(name)) for name in frame.columns]
+    # The csv module quotes a carriage return only if it is part of the line ending.
+    texts = cells.select_dtypes(object).items()
+    returns = any("\r" in str(cell) for _, column in texts for cell in column.unique())
+    ending = "\r\n" if returns or "\r" in "".join(header) else "\n"
+    cells.to_csv(path, index=False, header=header, lineterminator=ending, encoding="utf-8")
+
+
+def read_csv(path: Path | str | IO[str], text: Iterable[str] = ()) -> pd.DataFrame:
+    """Read what `write_csv` wrote.
+
+    The columns named in `text` come back as they were, even `007`, `NA` or an empty name. Any
+    other column of times with offsets comes back in UTC.
+    """
+    names = {safe_cell(name) for name in text}
+    frame = pd.read_csv(
+        path,
+        converters=dict.fromkeys(names, plain_cell),
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+        skip_blank_lines=False,
+        low_memory=False,
+    )
+    for name, column in frame.items():
+        if name in names:
+            frame[name] = column.fillna("").astype(str)
+        elif pd.api.types.infer_dtype(column) == "string":
+            if column.dropna().drop_duplicates().str.fullmatch(_ISO_WITH_OFFSET).all():
+                frame[name] = pd.to_datetime(column, utc=True, format="ISO8601")
+            else:
+                frame[name] = column.map(plain_cell, na_action="ignore")
+    return frame.rename(columns=plain_cell)
+
+
+def _cells(column: pd.Series) -> pd.Series:
+    column = column.reset_index(drop=True)
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+    codes, distinct = pd.factorize(column)
+    # A missing value has code -1, which picks the empty cell at the end.
+    cells = pd.Series([*map(_cell, distinct), ""], dtype=object)
+    return cells.take(codes).reset_index(drop=True)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
+    return value if pd.api.types.is_number(value) else safe_cell(str(value))
