@@ -1,11 +1,14 @@
 """The base of everything that users write in files, and how its faults are worded."""
 
+import json
 from collections.abc import Iterator
-from typing import Any, TypeVar, get_args
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
 
-from dsoflex.errors import Fault, InputError, suggestion
+from dsoflex.caps import MAX_SETTINGS_FILE_MB
+from dsoflex.errors import Fault, InputError, bad_input, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -65,3 +68,29 @@ def _keys(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
         # List positions and dictionary keys name no field and leave the model as it is.
         models = [m for field in fields for m in models_in(field.annotation)] or models
     return [key for m in models for key in m.model_fields]
+
+
+def _beside_its_file(path: Path, info: ValidationInfo) -> Path:
+    found = Path((info.context or {}).get("folder", "")) / path.expanduser()
+    if not found.is_file():
+        raise ValueError(f"there is no file '{found}'")
+    return found.resolve()
+
+
+InputFile = Annotated[Path, AfterValidator(_beside_its_file)]
+"""A file that a settings file names. A relative path starts at that file's folder."""
+
+
+def read_text(path: Path) -> str:
+    """A settings or message file: UTF-8, or what its byte-order mark says."""
+    try:
+        if path.stat().st_size > MAX_SETTINGS_FILE_MB * 1e6:
+            raise bad_input(path, "", f"is larger than the limit of {MAX_SETTINGS_FILE_MB} MB")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise bad_input(path, "", f"cannot be read: {error.strerror}") from None
+    try:
+        return raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise bad_input(path, f"line {line}", "is not UTF-8; save the file as UTF-8") from None

@@ -1,0 +1,56 @@
+"""Bounds on power and energy: the home as a virtual battery."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from dsoflex.exchange.fields import Vector, require_length
+from dsoflex.settings import Settings
+
+
+def window_energy_kwh(
+    x_kw: np.ndarray, start: np.ndarray, end: np.ndarray, hours: float
+) -> np.ndarray:
+    """The energy of trajectories [..., step] in each window, from step `start` to before `end`."""
+    total = np.zeros((*x_kw.shape[:-1], x_kw.shape[-1] + 1))
+    np.cumsum(x_kw * hours, axis=-1, out=total[..., 1:])
+    return total[..., end.astype(int)] - total[..., start.astype(int)]
+
+
+class Bounds(Settings):
+    """Limits on the power in each step, and on the energy in windows of steps."""
+
+    min_kw: Vector
+    """Lowest power in each step."""
+    max_kw: Vector
+    """Highest power in each step."""
+    window_start: Vector
+    """First step of each window, counted from 0. Windows from 0 bound the cumulative energy."""
+    window_end: Vector
+    """The step after each window's last."""
+    min_kwh: Vector
+    """Least energy in each window."""
+    max_kwh: Vector
+    """Most energy in each window."""
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        start, end, steps = self.window_start, self.window_end, len(self.min_kw)
+        require_length(steps, "steps", max_kw=self.max_kw)
+        require_length(
+            len(start), "windows", window_end=end, min_kwh=self.min_kwh, max_kwh=self.max_kwh
+        )
+        whole = (start % 1 == 0) & (end % 1 == 0)
+        if not (whole & (start >= 0) & (start < end) & (end <= steps)).all():
+            raise ValueError(f"a window must be whole steps with 0 ≤ start < end ≤ {steps}")
+        if (self.min_kw > self.max_kw).any() or (self.min_kwh > self.max_kwh).any():
+            raise ValueError("a lower bound is above its upper bound")
+        return self
+
+    def hold(self, x_kw: np.ndarray, hours: float) -> np.ndarray:
+        """Whether trajectories [..., step] are within all bounds."""
+        kwh = window_energy_kwh(x_kw, self.window_start, self.window_end, hours)
+        power = (x_kw >= self.min_kw - 1e-5) & (x_kw <= self.max_kw + 1e-5)
+        energy = (kwh >= self.min_kwh - 1e-5) & (kwh <= self.max_kwh + 1e-5)
+        return power.all(axis=-1) & energy.all(axis=-1)

@@ -1,0 +1,40 @@
+"""Reading messages from JSON."""
+
+import json
+from pathlib import Path
+from typing import TypeVar
+
+from dsoflex.errors import bad_input
+from dsoflex.exchange.fields import FORMAT_VERSION, Message
+from dsoflex.exchange.messages import Offer
+from dsoflex.settings import checked, read_text
+
+Kind = TypeVar("Kind", bound=Message)
+
+
+def as_message(kind: type[Kind], data: object, source: object) -> Kind:
+    """A message, or a dictionary in its form, as a checked message."""
+    if isinstance(data, kind):
+        return data
+    expected = kind.model_fields["type"].default
+    if not isinstance(data, dict):
+        raise bad_input(source, "", f"should be one {expected}, as a JSON object")
+    if data.get("type", expected) != expected:
+        raise bad_input(source, "type", f"is {data['type']!r:.40}, but should be '{expected}'")
+    if isinstance(version := data.get("format_version"), int) and version > FORMAT_VERSION:
+        raise bad_input(source, "format_version", f"{version} needs a newer dsoflex")
+    return checked(kind, data, source)
+
+
+def read_message(kind: type[Kind], path: Path) -> Kind:
+    text = read_text(path)
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise bad_input(path, "", f"is not valid JSON: {error}") from None
+    return as_message(kind, data, path)
+
+
+def read_offer(path: str | Path) -> Offer:
+    """The offer in a JSON file."""
+    return read_message(Offer, Path(path))

@@ -1,0 +1,156 @@
+"""The three messages. Power is in kW, positive into the home."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from dsoflex.exchange.bounds import Bounds
+from dsoflex.exchange.fields import Matrix, Message, Vector, require_length
+from dsoflex.exchange.surrogate import Surrogate
+from dsoflex.horizon import Horizon
+from dsoflex.settings import Settings
+
+
+class ErrorRates(Settings):
+    """How the offer's model did on labelled trajectories that neither trained nor tuned it."""
+
+    false_reject: float | None = Field(None, ge=0, le=1)
+    """Share of the feasible ones that it rejects; left out if there were none."""
+    false_accept: float | None = Field(None, ge=0, le=1)
+    """Share of the infeasible ones that it accepts; left out if there were none."""
+    feasible: int = Field(ge=0)
+    """Number of feasible ones."""
+    infeasible: int = Field(ge=0)
+    """Number of infeasible ones."""
+    unsettled: int = Field(0, ge=0)
+    """Number that were left out because the home's quick exact tests did not settle them."""
+
+
+class Offer(Message):
+    """What a home can do over a horizon. It holds no device parameters."""
+
+    type: Literal["offer"] = "offer"
+    horizon: Horizon
+    """The steps that every list in the offer runs over."""
+    base_kw: Vector
+    """Expected power at the meter, less the default trajectory."""
+    default_kw: Vector
+    """The trajectory that the home runs when left alone."""
+    surrogate: Surrogate | None = None
+    """The SVDD model of its feasible trajectories."""
+    bounds: Bounds | None = None
+    """Power and energy bounds. With neither model nor bounds, the home is inflexible."""
+    trajectories_kw: Matrix | None = None
+    """Trajectories that the home vouches for."""
+    meters_kw: Matrix | None = None
+    """Expected meter power under each of them, where that is not `base_kw` plus the trajectory."""
+    error_rates: ErrorRates | None = None
+    """How far `surrogate` and `bounds` together can be trusted."""
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        require_length(
+            len(self.horizon),
+            "steps",
+            base_kw=self.base_kw,
+            default_kw=self.default_kw,
+            trajectories_kw=self.trajectories_kw,
+            support_vectors_kw=self.surrogate and self.surrogate.support_vectors_kw,
+            min_kw=self.bounds and self.bounds.min_kw,
+        )
+        if self.meters_kw is not None and self.meters_kw.shape != np.shape(self.trajectories_kw):  # type: ignore[arg-type]
+            raise ValueError("meters_kw must have the shape of trajectories_kw")
+        return self
+
+    @property
+    def flexible(self) -> bool:
+        return bool(self.surrogate or self.bounds)
+
+    def r2(self, x_kw: np.ndarray) -> np.ndarray:
+        """R²(x) of trajectories [..., step]; NaN if the offer has no model."""
+        x_kw = self._trajectories(x_kw)
+        return self.surrogate.r2(x_kw) if self.surrogate else np.full(x_kw.shape[:-1], np.nan)
+
+    def accepts(self, x_kw: np.ndarray) -> np.ndarray:
+        """Whether trajectories [..., step] have R²(x) ≤ R²max and keep the bounds."""
+        x_kw = self._trajectories(x_kw)
+        if not self.flexible:
+            return np.abs(x_kw - self.default_kw).max(axis=-1) <= 1e-5
+        inside = self.bounds.hold(x_kw, self.horizon.hours) if self.bounds else np.True_
+        return inside & (self.r2(x_kw) <= self.surrogate.r2_max) if self.surrogate else inside
+
+    def _trajectories(self, x_kw: np.ndarray) -> np.ndarray:
+        x_kw = np.asarray(x_kw, float)
+        require_length(len(self.horizon), "steps", x_kw=x_kw)
+        return x_kw
+
+
+class Request(Message):
+    """Either a trajectory to follow, or a band to stay within."""
+
+    type: Literal["request"] = "request"
+    id: str = Field("", max_length=200)
+    """The response repeats it."""
+    round: int = Field(1, ge=1)
+    """The round of negotiation."""
+    horizon: Horizon | None = None
+    """If given, a home with other steps refuses the request."""
+    trajectory_kw: Vector | None = None
+    """The trajectory that the home is asked to run."""
+    lower_kw: list[float | None] | None = None
+    """The band's lower edge; null leaves a step open. The answer to a band is not yet an order."""
+    upper_kw: list[float | None] | None = None
+    """The band's upper edge."""
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if (self.trajectory_kw is None) == (self.lower_kw is None and self.upper_kw is None):
+            raise ValueError("give either trajectory_kw, or lower_kw and upper_kw")
+        require_length(
+            len(self.horizon) if self.horizon else self.steps,
+            "steps",
+            trajectory_kw=self.trajectory_kw,
+            lower_kw=self.lower_kw,
+            upper_kw=self.upper_kw,
+        )
+        lower_kw, upper_kw = self.band()
+        if (crossed := np.flatnonzero(lower_kw > upper_kw)).size:
+            raise ValueError(f"lower_kw is above upper_kw in step {crossed[0]}")
+        return self
+
+    @property
+    def steps(self) -> int:
+        given = (self.trajectory_kw, self.lower_kw, self.upper_kw)
+        return next(len(values) for values in given if values is not None)
+
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two edges, infinite where they are open."""
+        lower, upper = (
+            np.array(edge or [None] * self.steps, float) for edge in (self.lower_kw, self.upper_kw)
+        )
+        return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
+class Response(Message):
+    """A home's answer. It never says which limit stood in the way."""
+
+    type: Literal["response"] = "response"
+    request_id: str = Field(max_length=200)
+    """The `id` of the request."""
+    status: Literal["accepted", "counter_offer", "timed_out", "declined"]
+    """`accepted`: the request is met. `counter_offer`: it is not, and this is the nearest.
+    `timed_out`: the home could not tell in time, and this is the nearest that it found.
+    `declined`: the home takes no part, and runs its default."""
+    trajectory_kw: Vector | None = None
+    """A trajectory that the home can run. Left out only when it declines."""
+    meter_kw: Vector | None = None
+    """Expected meter power under it. Left out, it is the offer's `base_kw` plus the trajectory."""
+
+    @model_validator(mode="after")
+    def _has_a_trajectory(self) -> Self:
+        if self.trajectory_kw is not None:
+            require_length(len(self.trajectory_kw), "steps", meter_kw=self.meter_kw)
+        elif self.status != "declined":
+            raise ValueError("trajectory_kw is missing")
+        return self

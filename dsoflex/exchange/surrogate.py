@@ -1,0 +1,77 @@
+"""The support vector data description (SVDD) of a home's feasible set. It needs NumPy alone."""
+
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from dsoflex.exchange.fields import Matrix, Vector, require_length
+from dsoflex.settings import Settings
+
+Kernel = Literal["rbf", "poly", "sigmoid"]
+
+
+def raw_features(x_kw: np.ndarray, *, cumulative: bool) -> np.ndarray:
+    """The powers, followed by their running sums if `cumulative`."""
+    return np.concatenate([x_kw, x_kw.cumsum(axis=-1)], axis=-1) if cumulative else x_kw
+
+
+class Surrogate(Settings):
+    """R²(x) = 1 − 2·Σ βᵢ·k(xᵢ, x) + Σ βᵢ·βⱼ·k(xᵢ, xⱼ), on scaled features of x."""
+
+    kernel: Kernel
+    """exp(−γ·‖u − v‖²), (γ·u·v + coef0)^degree, or tanh(γ·u·v + coef0)."""
+    gamma: float = Field(gt=0)
+    """γ of the kernel."""
+    degree: int = Field(3, ge=1, le=10)
+    """Of the `poly` kernel."""
+    coef0: float = 0.0
+    """Of the `poly` and `sigmoid` kernels."""
+    cumulative: bool
+    """Whether the features are the powers alone, or the powers and then their running sums."""
+    offset: Vector
+    """Subtracted from each feature."""
+    scale: Vector
+    """Then each feature is divided by this."""
+    support_vectors_kw: Matrix
+    """The trajectories xᵢ, unscaled."""
+    beta: Vector
+    """Their weights βᵢ, which sum to 1."""
+    r2_max: float
+    """A trajectory is inside where R²(x) ≤ r2_max."""
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        count, steps = self.support_vectors_kw.shape
+        require_length(count, "support vectors", beta=self.beta)
+        features = steps * (1 + self.cumulative)
+        require_length(features, "features", offset=self.offset, scale=self.scale)
+        if (self.scale <= 0).any() or abs(self.beta.sum() - 1) > 1e-4:
+            raise ValueError("scale must be positive, and beta must sum to 1")
+        return self
+
+    def features(self, x_kw: np.ndarray) -> np.ndarray:
+        return (raw_features(x_kw, cumulative=self.cumulative) - self.offset) / self.scale
+
+    def r2(self, x_kw: np.ndarray) -> np.ndarray:
+        """R² of trajectories [..., step]."""
+        return 1 - 2 * self._kernel(self.features(x_kw)) @ self.beta + self.centre_norm
+
+    @cached_property
+    def support_features(self) -> np.ndarray:
+        return self.features(self.support_vectors_kw)
+
+    @cached_property
+    def centre_norm(self) -> float:
+        """Σ βᵢ·βⱼ·k(xᵢ, xⱼ)"""
+        return float(self.beta @ self._kernel(self.support_features) @ self.beta)
+
+    def _kernel(self, features: np.ndarray) -> np.ndarray:
+        support = self.support_features
+        dot = features @ support.T
+        if self.kernel == "rbf":
+            norms = (features**2).sum(axis=-1)[..., None] + (support**2).sum(axis=-1)
+            return np.exp(-self.gamma * (norms - 2 * dot))
+        inner = self.gamma * dot + self.coef0
+        return np.tanh(inner) if self.kernel == "sigmoid" else inner**self.degree
