@@ -12,6 +12,8 @@ LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 _Z_MAX, _POINTS_PER_Z = 5, 32
 _Z = np.linspace(-_Z_MAX, _Z_MAX, 2 * _Z_MAX * _POINTS_PER_Z + 1)
 _MASS = np.diff(np.r_[0, ndtr((_Z[1:] + _Z[:-1]) / 2), 1])
+# Draws are made in blocks that stay in the processor's cache.
+_BLOCK_VALUES = 8_192
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,21 +41,29 @@ class Forecast:
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         """F⁻¹(Φ(z)) for standard normals [..., T]. Single precision stays single."""
+        if normals.shape[-1] != self.quantiles.shape[1]:
+            raise ValueError(f"normals of shape {normals.shape} do not have one column per step")
         table = self._table().astype(np.result_type(normals, np.float32))
         rise = np.diff(table, append=table[:, -1:])
-        position = np.clip(normals, -_Z_MAX, _Z_MAX, dtype=table.dtype)
-        position += _Z_MAX
-        position *= _POINTS_PER_Z
-        below = np.floor(position)
-        position -= below
-        cell = below.astype(np.intp) + np.arange(0, table.size, len(_Z))
-        return table.take(cell) + position * rise.take(cell)
+        rows = normals.reshape(-1, len(table))
+        values = np.empty(rows.shape, table.dtype)
+        block = max(1, _BLOCK_VALUES // len(table))
+        for first in range(0, len(rows), block):
+            values[first : first + block] = _look_up(table, rise, rows[first : first + block])
+        return values.reshape(normals.shape)
 
     def _table(self) -> np.ndarray:
         """[T, Z] the value at every tabulated z."""
         gaps = np.diff(self.quantiles, axis=0)
         table = self.quantiles[0][:, None] + gaps.T @ _gap_shares(tuple(self.levels))
         return np.clip(table, self.floor[:, None], self.ceiling[:, None])
+
+
+def _look_up(table: np.ndarray, rise: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    position = (normals.clip(-_Z_MAX, _Z_MAX, dtype=table.dtype) + _Z_MAX) * _POINTS_PER_Z
+    below = np.floor(position)
+    cell = below.astype(np.intp) + np.arange(0, table.size, len(_Z))
+    return table.take(cell) + (position - below) * rise.take(cell)
 
 
 @cache
