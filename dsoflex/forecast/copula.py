@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numba import njit
 
 
 def correlate(white: np.ndarray, range_steps: float) -> np.ndarray:
@@ -12,9 +13,17 @@ def correlate(white: np.ndarray, range_steps: float) -> np.ndarray:
     recursion z[k] = ρ·z[k−1] + √(1 − ρ²)·w[k], ρ = exp(−1 / range). Range 0 is independence.
     """
     rho = math.exp(-1 / range_steps) if range_steps > 0 else 0.0
-    # Time goes first in memory, so that each turn of the loop works on one contiguous block.
-    normals = np.array(np.moveaxis(white, -1, 0), np.result_type(white, np.float32), order="C")
-    normals[1:] *= math.sqrt(1 - rho**2)
-    for step in range(1, len(normals)):
-        normals[step] += rho * normals[step - 1]
-    return np.ascontiguousarray(np.moveaxis(normals, 0, -1))
+    rows = np.ascontiguousarray(white, np.result_type(white, np.float32))
+    return _recur(rows.reshape(-1, rows.shape[-1]), rho).reshape(white.shape)
+
+
+@njit(cache=True, nogil=True)
+def _recur(white: np.ndarray, rho: float) -> np.ndarray:
+    normals = np.empty_like(white)
+    fresh = math.sqrt(1 - rho**2)
+    for row in range(white.shape[0]):
+        normals[row, 0] = normal = white[row, 0]
+        for step in range(1, white.shape[1]):
+            normal = rho * normal + fresh * white[row, step]
+            normals[row, step] = normal
+    return normals

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
+from numba import njit
 from scipy.special import ndtr, ndtri
 
 LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
@@ -12,8 +13,6 @@ LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 _Z_MAX, _POINTS_PER_Z = 5, 32
 _Z = np.linspace(-_Z_MAX, _Z_MAX, 2 * _Z_MAX * _POINTS_PER_Z + 1)
 _MASS = np.diff(np.r_[0, ndtr((_Z[1:] + _Z[:-1]) / 2), 1])
-# Draws are made in blocks that stay in the processor's cache.
-_BLOCK_VALUES = 8_192
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +42,8 @@ class Forecast:
         """F⁻¹(Φ(z)) for standard normals [..., T]. Single precision stays single."""
         if normals.shape[-1] != self.quantiles.shape[1]:
             raise ValueError(f"normals of shape {normals.shape} do not have one column per step")
-        table = self._table().astype(np.result_type(normals, np.float32))
-        rise = np.diff(table, append=table[:, -1:])
-        rows = normals.reshape(-1, len(table))
-        values = np.empty(rows.shape, table.dtype)
-        block = max(1, _BLOCK_VALUES // len(table))
-        for first in range(0, len(rows), block):
-            values[first : first + block] = _look_up(table, rise, rows[first : first + block])
-        return values.reshape(normals.shape)
+        rows = np.ascontiguousarray(normals, np.result_type(normals, np.float32))
+        return _look_up(self._table(), rows.reshape(-1, rows.shape[-1])).reshape(normals.shape)
 
     def _table(self) -> np.ndarray:
         """[T, Z] the value at every tabulated z."""
@@ -59,11 +52,16 @@ class Forecast:
         return np.clip(table, self.floor[:, None], self.ceiling[:, None])
 
 
-def _look_up(table: np.ndarray, rise: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    position = (normals.clip(-_Z_MAX, _Z_MAX, dtype=table.dtype) + _Z_MAX) * _POINTS_PER_Z
-    below = np.floor(position)
-    cell = below.astype(np.intp) + np.arange(0, table.size, len(_Z))
-    return table.take(cell) + (position - below) * rise.take(cell)
+@njit(cache=True, nogil=True)
+def _look_up(table: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    values = np.empty_like(normals)
+    for row in range(normals.shape[0]):
+        for step in range(normals.shape[1]):
+            position = (min(max(normals[row, step], -_Z_MAX), _Z_MAX) + _Z_MAX) * _POINTS_PER_Z
+            cell = min(max(int(position), 0), table.shape[1] - 2)
+            low, high = table[step, cell], table[step, cell + 1]
+            values[row, step] = low + (position - cell) * (high - low)
+    return values
 
 
 @cache
