@@ -91,7 +91,7 @@ class Reading:
 
     def assume(self, text: str, key: str = "") -> None:
         """Record an assumption, with the setting that overrides it."""
-        text += f"; otherwise {setting(key)}." if key else "."
+        text += f"; if not, {setting(key)}." if key else "."
         if text not in self.assumptions:
             self.assumptions.append(text)
 

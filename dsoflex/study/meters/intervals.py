@@ -89,7 +89,7 @@ class Intervals(NamedTuple):
         values = self.values.copy()
         middle = (self.start + self.end) / 2
         size = self.hours[:, 0] if amount else np.ones(len(middle))
-        for column in np.flatnonzero(np.isnan(values).any(axis=0)):
+        for column in np.flatnonzero(np.isnan(values).any(axis=0)).tolist():
             first, last, short = self.gaps(column, longest)
             known = ~np.isnan(values[:, column])
             rows = np.flatnonzero(~known)[np.repeat(short, last - first + 1)]
@@ -103,3 +103,13 @@ def _repeated(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each position `count` times over, and 0, 1, 2 … within each."""
     which = np.repeat(np.arange(len(count)), count)
     return which, np.arange(len(which)) - (np.cumsum(count) - count)[which]
+
+
+def on_common_steps(parts: list[Intervals]) -> Intervals:
+    """The columns of all parts side by side, cut wherever one of them starts or ends a row."""
+    start, end, _ = parts[0]
+    if all(np.array_equal(p.start, start) and np.array_equal(p.end, end) for p in parts[1:]):
+        return Intervals(start, end, np.hstack([part.values for part in parts]))
+    edges = np.unique(np.concatenate([edge for part in parts for edge in part[:2]]))
+    start, end = edges[:-1], edges[1:]
+    return Intervals(start, end, np.hstack([part.over(start, end) for part in parts]))

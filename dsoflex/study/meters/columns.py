@@ -1,0 +1,206 @@
+"""Which columns hold values, and which tell the rows' homes, registers and units apart."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dsoflex.caps import MAX_HOMES
+from dsoflex.study.meters import words
+from dsoflex.study.meters.format import CHANNELS, Reading, listed
+from dsoflex.study.meters.layout import Layout
+from dsoflex.study.meters.numbers import Numbers, is_number
+from dsoflex.study.meters.timing import Timing
+from dsoflex.study.spreadsheet import plain_cell
+
+_ROW_NUMBERS = ("", "#", "no", "no.", "nr", "nr.", "row", "index", "unnamed: 0")
+
+
+class Labels(NamedTuple):
+    """What a group of rows is labelled with; empty where the file has no such column."""
+
+    home: str
+    register: str
+    unit: str
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The part that each column of a meter file plays."""
+
+    values: list[int]
+    keys: np.ndarray
+    """Per row, its position in `labels`."""
+    labels: list[Labels]
+    remarks: list[str]
+    """The titles, and the texts that are the same in every row."""
+
+
+def data_columns(layout: Layout, timing: Timing) -> list[int]:
+    """The columns besides the time and a nameless count of the rows."""
+    columns = [column for column in range(len(layout.names)) if column not in timing.columns]
+    if len(columns) > 1 and columns[0] == 0 and layout.names[0].lower() in _ROW_NUMBERS:
+        sample = layout.sample(0)
+        counts = [int(text) for text in sample if text.isdecimal() and len(text) < 10]
+        if len(counts) == len(sample) == min(12, len(layout.cells.codes)):
+            return columns[1:] if (np.abs(np.diff(counts)) == 1).all() else columns
+    return columns
+
+
+def stated_unit(layout: Layout, numbers: Numbers, column: int) -> str | None:
+    """The unit in a column's cells, under or in its name, or in the titles."""
+    places = [*numbers.units(column), layout.units[column], layout.names[column]]
+    return next(filter(None, map(words.unit_of, places)), None) or layout.title_unit()
+
+
+def meter_columns(layout: Layout, timing: Timing, numbers: Numbers, reading: Reading) -> Columns:
+    columns = data_columns(layout, timing)
+    counts = {column: numbers.counts(column) for column in columns}
+    numeric = [n for n, (found, other) in counts.items() if found and found >= other]
+    numeric = [n for n in numeric if n == columns[-1] or not layout.from_day_rows]
+    texts = [n for n in columns if n not in numeric and layout.cells.codes[:, n].any()]
+    unit = next((n for n in texts if _is_unit_column(layout, n)), None)
+    home, register = (layout.find(key, reading) for key in ("home_column", "register_column"))
+    if register is None:
+        register = _register_column(layout, [n for n in texts if n not in (unit, home)], reading)
+    naming = [n for n in numeric if _is_identifier(layout, n, timing)]
+    if home is None:
+        left = sorted({*texts, *naming} - {unit, register})
+        home, register = _home_column(layout, left, register, timing, reading)
+    values = [n for n in numeric if n not in (home, register, *naming)]
+    if not values:
+        raise reading.refusal("", "has no column of numbers beside the time")
+    unused = [n for n in columns if n not in (*values, home, register, unit) and layout.names[n]]
+    if unused:
+        reading.assume(f"These columns hold no readings: {listed(map(layout.name, unused), 12)}")
+    keys = _keys(
+        [layout.cells.codes[:, n] for n in (home, register, unit) if n is not None], layout
+    )
+    labels = _labels(layout, keys, (home, register, unit), reading)
+    constant = [layout.cells.text(0, n) for n in texts if n != home and not _varies(layout, n)]
+    return Columns(values, keys, labels, [*(c for row in layout.titles for c in row), *constant])
+
+
+def _keys(parts: list[np.ndarray], layout: Layout) -> np.ndarray:
+    """Per row, a number for its combination of `parts`, in order of appearance."""
+    keys = np.zeros(len(layout.cells.codes), np.int64)
+    for part in parts:
+        codes, distinct = pd.factorize(part)
+        keys = pd.factorize(keys * len(distinct) + codes)[0]
+    return keys
+
+
+def _labels(
+    layout: Layout, keys: np.ndarray, columns: tuple[int | None, ...], reading: Reading
+) -> list[Labels]:
+    if keys.max() >= 10 * MAX_HOMES:
+        cause = f"has {keys.max() + 1:,} homes and registers; the limit is {MAX_HOMES:,} homes"
+        raise reading.refusal("", cause)
+    home = columns[0]
+    if home is not None and not layout.cells.codes[:, home].all():
+        line = layout.cells.lines[layout.cells.codes[:, home].argmin()]
+        raise reading.refusal(f"line {line}, column '{layout.name(home)}'", "names no home")
+    return [
+        Labels(*("" if n is None else plain_cell(layout.cells.text(row, n)) for n in columns))
+        for row in np.flatnonzero(np.diff(np.maximum.accumulate(keys), prepend=-1)).tolist()
+    ]
+
+
+def _varies(layout: Layout, column: int) -> bool:
+    codes = layout.cells.codes[:, column]
+    return bool((codes != codes[0]).any())
+
+
+def _texts(layout: Layout, column: int) -> list[str]:
+    return [layout.cells.texts[code] for code in pd.unique(layout.cells.codes[:, column])[:50]]
+
+
+def _is_unit_column(layout: Layout, column: int) -> bool:
+    units = [text for text in _texts(layout, column) if words.unit_of(text)]
+    return any(words.UNIT.found_in(layout.names[column]) or not words.folded(u) for u in units)
+
+
+def _is_identifier(layout: Layout, column: int, timing: Timing) -> bool:
+    """Whether a column of numbers names homes or meters, unlike `home 1` in a wide file."""
+    name = layout.names[column]
+    named = words.HOME.found_in(name) or words.IDENTIFIER.found_in(name)
+    if not named or words.unit_of(name) or words.channel_of(name) or words.is_numbered(name):
+        return False
+    if name == "home" and _repeats([layout.cells.codes[:, column]], layout) > 0.25:
+        return len(layout.names) - len(timing.columns) > 1
+    if not all(text.isdigit() or not is_number(text) for text in layout.sample(column)):
+        return False
+    if not _varies(layout, column):
+        return len(layout.names) - len(timing.columns) > 1
+    return words.IDENTIFIER.found_in(name) or _repeats([timing.clock.shown], layout) > 0.25
+
+
+def _repeats(parts: list[np.ndarray], layout: Layout) -> float:
+    """The share of rows that repeat an earlier row's combination of `parts`."""
+    keys = _keys(parts, layout)
+    return float(1 - (keys.max() + 1) / len(keys))
+
+
+def _register_column(layout: Layout, texts: list[int], reading: Reading) -> int | None:
+    wanted = [getattr(reading.format, f"{channel}_column") for channel in (*CHANNELS, "net")]
+    chosen = {words.plain(name) for names in wanted if names for name in (names, *names.split(","))}
+    scores = []
+    for column in texts:
+        name, values = layout.names[column], _texts(layout, column)
+        if words.HOME.found_in(name) and not words.REGISTER.found_in(name):
+            continue
+        known = [text for text in values if not words.OTHER_QUANTITY.found_in(text)]
+        channels = set(map(words.channel_of, known)) - {None}
+        # A status like "No consumption" names a channel too, but only in some of its texts.
+        telling = bool(channels) and not words.OTHER_QUANTITY.found_in(name)
+        telling &= 2 * sum(bool(words.channel_of(text)) for text in known) > len(known)
+        score = (
+            any(words.plain(text) in chosen for text in values),
+            len(channels) * (telling or len(channels) > 1),
+            words.REGISTER.found_in(name),
+        )
+        if any(score):
+            scores.append((score, -column))
+    if not scores:
+        return None
+    column = -max(scores)[1]
+    reading.assume(f"The column '{layout.name(column)}' names the register", "register_column")
+    return column
+
+
+def _home_column(
+    layout: Layout, columns: list[int], register: int | None, timing: Timing, reading: Reading
+) -> tuple[int | None, int | None]:
+    """The columns of the home and of the register, one of which must explain repeated times."""
+    named = [n for n in columns if words.HOME.found_in(layout.names[n])]
+    named.sort(key=lambda n: not _varies(layout, n))
+    home = named[0] if named else None
+    if home is None or not _varies(layout, home):
+        splitter = _splitter(layout, columns, [register], timing)
+        if splitter is None:
+            identifiers = [n for n in columns if words.IDENTIFIER.found_in(layout.names[n])]
+            home = next((n for n in named + identifiers if not _varies(layout, n)), None)
+        elif register is not None or words.IDENTIFIER.found_in(layout.names[splitter]):
+            home = splitter
+    if register is None:
+        register = _splitter(layout, columns, [home], timing)
+    if home is not None:
+        reading.assume(f"The column '{layout.name(home)}' names the home", "home_column")
+    return home, register
+
+
+def _splitter(
+    layout: Layout, columns: list[int], known: list[int | None], timing: Timing
+) -> int | None:
+    """The column that best tells apart rows of the same time, if there are many such rows."""
+    varying = [n for n in columns if n not in known and _varies(layout, n)]
+    if not varying:
+        return None
+    parts = [timing.clock.shown, *(layout.cells.codes[:, n] for n in known if n is not None)]
+    before = _repeats(parts, layout)
+    if before <= 0.25:
+        return None
+    left = {n: _repeats([*parts, layout.cells.codes[:, n]], layout) for n in varying}
+    best = min(left, key=lambda n: (round(left[n], 2), len(pd.unique(layout.cells.codes[:, n]))))
+    return best if left[best] < before else None
