@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsoflex.caps import MAX_HOMES, MAX_SERIES_FILE_MB
+from dsoflex.caps import MAX_SERIES_FILE_MB
 from dsoflex.errors import InputError
 from dsoflex.study.meters import MeterFormat, read_meter, read_table
 from dsoflex.study.meters.intervals import Intervals
@@ -170,14 +170,14 @@ def test_what_a_table_refuses(file):
         read_table(file("time,a,b", ["1,x"]), LOCAL).on(steps(1), STEP, strict=True)
 
 
-def test_limits(file, tmp_path):
+def test_limits(file, tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as big:
         big.truncate(MAX_SERIES_FILE_MB * 10**6 + 1)
     with pytest.raises(InputError, match=f"the limit is {MAX_SERIES_FILE_MB} MB"):
         read_meter(tmp_path / "big.csv", LOCAL)
-    header = "time," + ",".join(f"h{n} kW" for n in range(MAX_HOMES + 1))
-    with pytest.raises(InputError, match=f"the limit is {MAX_HOMES:,}"):
-        read_meter(file(header, [",".join("1" * (MAX_HOMES + 1))] * 2), LOCAL)
+    monkeypatch.setattr("dsoflex.study.meters.meter.MAX_HOMES", 2)
+    with pytest.raises(InputError, match="has 3 homes; the limit is 2"):
+        read_meter(file("time,h1 kW,h2 kW,h3 kW", ["1,1,1"] * 2), LOCAL)
     with pytest.raises(InputError, match="no such file"):
         read_meter(tmp_path / "missing.csv", LOCAL)
 

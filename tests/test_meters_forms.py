@@ -112,6 +112,11 @@ FORMS = {
         "Mittauspisteen tunnus;Resoluutio;Yksikkötyyppi;Alkuaika;Määrä;Laatu",
         lambda t, p: f"6430001;PT15M;kWh;{t.tz_convert('UTC'):%FT%TZ};{comma(p / 4)};OK",
     ),
+    "dates of the export in every row": (
+        "Date de début;Date de fin;Unité;Horodate;Valeur;Pas;Indice",
+        lambda t, p: f"2024-06-13;2024-06-15;W;{t + STEP:%F %T};{p * 1000:.0f};PT15M;0",
+    ),
+    "dashes for units": ("time,load_kw\n,-", lambda t, p: f"{t},{p}"),
     "row numbers": (",time,value_kw", lambda t, p: f"{DAYS.get_loc(t)},{t},{p}"),
     "other quantities": (
         "Zeit;Blindleistung (kvar);Wirkleistung (kW);Spannung;Preis ct/kWh",
@@ -230,6 +235,7 @@ HOMES = {
     "numbers": ("time,007,12", lambda t, p: f"{t},{p},{2 * p}", "007 12"),
     "long": ("meter_id,time,value", lambda t, p: f"007,{t},{p}\n12,{t},{2 * p}", "007 12"),
     "long, unknown word": ("wer,time,x", lambda t, p: f"H1,{t},{p}\nH2,{t},{2 * p}", "H1 H2"),
+    "long, numbered": ("time,x,load", lambda t, p: f"{t},1,{p}\n{t},2,{2 * p}", "1 2"),
     "long with registers": (
         "Kunde,time,Art,Wert",
         lambda t, p: f"NA,{t},Verbrauch,{p}\nNA,{t},Erzeugung,0\nBo,{t},Verbrauch,{2 * p}",
@@ -280,6 +286,20 @@ def test_cumulative_counts(read):
     assert_reads(read(["time,kWh", *(f"{t},{n:.3f}" for t, n in zip(stamps, counts, strict=True))]))
 
 
+def test_a_register_that_stands_still_beside_a_count_is_a_count(read):
+    rows = [f"2024-06-13 0{hour}:00,{900 + hour},12.5" for hour in range(4)]
+    frame = read(["time,Import T1 kWh,Import T2 kWh", *rows]).homes["home"]
+    assert list(frame["import_kw"]) == [1, 1, 1]
+
+
+def test_registers_of_other_quantities_and_steps(read):
+    rows = [f"2024-06-13 00:{minute:02};Bezug;0,5;kWh" for minute in range(0, 60, 15)]
+    rows += [f"2024-06-13 00:{minute:02};Einspeisung;250;Wh" for minute in (0, 30)]
+    meter = read(["Zeit;Art;Wert;Einheit", *rows, "2024-06-13 00:00;Bezug;9;kvarh"])
+    assert meter.homes["home"].to_numpy().tolist() == [[15, 2, 0.5]] * 4
+    assert "kvarh" in meter.notices[0]
+
+
 def test_totals_repeated_headers_and_repeated_rows_are_not_counted(read):
     header, *rows = lines("time,kW", lambda t, p: f"{t},{p}")
     meter = read([header, *rows[:100], "Sum,99", header, *rows[90:], "", "End of report", ",200"])
@@ -318,6 +338,7 @@ def two_rows(header, first, second):
         (two_rows("time;kW", ";0.5", ";1,044"), "--decimal"),
         (two_rows("time,kW", ",0,5", ",1,5"), "line 2: has more cells"),
         (two_rows("time,kW", ",1", ",1o"), "line 3, column 'kW': '1o' is not a number"),
+        (two_rows("time,load kW,pv kW", ",1,$1", ",1,$2"), "column 'pv kW': .* not a number"),
         (two_rows("time,kW", ",1", ",1e999"), "'1e999' is not a number"),
         (two_rows("time,foo kW,bar kW", ",1,1", ",2,2"), "--load-column.*--quantity"),
         (two_rows("time,load kW,heat pump load kW", ",1,1", ",2,2"), "--load-column"),

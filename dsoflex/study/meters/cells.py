@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from array import array
@@ -15,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsoflex.caps import MAX_SERIES_FILE_MB
+from dsoflex.caps import MAX_HOMES, MAX_SERIES_FILE_MB
 from dsoflex.errors import InputError, suggestion
 from dsoflex.study.meters.format import Reading, listed, setting
 from dsoflex.study.meters.stamps import is_date
-from dsoflex.study.meters.words import is_known
+from dsoflex.study.meters.words import known_words
 
 HEAD_ROWS = 300
 """How many rows are looked at to tell the form of a file."""
@@ -32,7 +33,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850")
-_PADDING = " \t\r\n\xa0\u202f\u200b\u200e\ufeff\x1a"
+_PADDING = " \t\r\n\u200b\u200e\ufeff\x1a\x00"
+_MOST_COLUMNS = 10 * MAX_HOMES
 
 Rows = Iterable[tuple[int, list[str]]]
 
@@ -63,7 +65,8 @@ def read_cells(reading: Reading) -> Cells:
     elif data.startswith(b"\xd0\xcf\x11\xe0"):
         raise reading.refusal("", "is an old or locked Excel file; save it as .xlsx or CSV")
     else:
-        text = io.TextIOWrapper(io.BytesIO(data), _encoding(data, reading), newline="")
+        encoding = _encoding(data, reading)
+        text = io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape", newline="")
         cells = _gathered(_split(text, reading), reading)
     if cells.codes.shape[1] == 1:
         # A spreadsheet that was told the wrong separator puts each whole line in one cell.
@@ -98,19 +101,24 @@ def _encoding(data: bytes, reading: Reading) -> str:
     if not known and head.count(0) > len(head) / 4:
         known = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if known:
-        if not _decodes(data, known):
+        if known != "utf-8-sig" and not _decodes(data, known):
             raise reading.refusal("", f"is not valid {known} text; {setting('encoding')}")
         return known
-    if re.search(rb"[\x00-\x08]", head):
+    if len(re.findall(rb"[\x01-\x08]", head)) > 2:
         raise reading.refusal("", "is neither a text file nor an .xlsx workbook")
-    if _decodes(data, "utf-8"):
+    if _decodes(data, "utf-8") or _is_mostly_utf8(data[:1_000_000]):
         return "utf-8"
     page = max(
         (page for page in _CODE_PAGES if _decodes(data, page)),
-        key=lambda page: sum(map(is_known, re.split(r"[,;\t\n]", head.decode(page)))),
+        key=lambda page: known_words(head.decode(page)),
     )
     reading.assume(f"The text is not Unicode and is read as {page}", "encoding")
     return page
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    return len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd")
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
@@ -156,9 +164,9 @@ def _gathered(rows: Rows, reading: Reading) -> Cells:
             widths.append(len(row))
             lines.append(line)
     width = max(widths, default=0)
-    if width * len(widths) > 10 * len(flat) + 1e7:
+    if width > _MOST_COLUMNS or width * len(widths) > 10 * len(flat) + 1e7:
         where = f"line {lines[widths.index(width)]}"
-        raise reading.refusal(where, f"has {width:,} cells, far more than the other lines")
+        raise reading.refusal(where, f"has {width:,} cells, which is too many")
     tidy: dict[str, int] = {"": 0}
     merged = np.array([tidy.setdefault(_trimmed(text), len(tidy)) for text in code_of], np.int32)
     codes = np.zeros((len(widths), width), np.int32, order="F")
@@ -168,9 +176,17 @@ def _gathered(rows: Rows, reading: Reading) -> Cells:
 
 
 def _trimmed(text: str) -> str:
+    if not text.isascii():
+        # A stray byte in a UTF-8 file is a letter that was typed in on Windows.
+        text = re.sub("[\udc80-\udcff]", _windows_letter, unicodedata.normalize("NFC", text))
+        text = re.sub("[\xa0\u202f]", " ", text)
     text = text.strip(_PADDING)
     # Exports write ="007" to keep a spreadsheet from dropping the zeros.
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+def _windows_letter(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _worksheet(data: bytes, reading: Reading) -> Cells:

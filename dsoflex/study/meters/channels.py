@@ -72,7 +72,7 @@ def _by_words(
     labelled: dict[str, str], reading: Reading, *, one_home: bool, beside: set[str]
 ) -> dict[str, Role]:
     found = {*labelled.values(), *beside}
-    if found == {"load", "export"}:
+    if found == {"load", "export"} and "load_kw" not in labelled:
         # A meter that counts export and knows no PV can only see what comes from the grid.
         labelled = {name: "import" if c == "load" else c for name, c in labelled.items()}
     if found >= {"import", "export"}:
@@ -130,7 +130,11 @@ def _homes_in_names(labelled: dict[str, str]) -> dict[str, Role]:
 
 def _home_in(name: str, channel: str) -> str:
     pieces = re.split(r"([\W_]+|(?<=[a-z]{2})(?=\d))", words.without_unit(name))
-    kept = (piece for piece in pieces if not words.CHANNEL_WORDS[channel].fill(piece))
+    kept = (
+        piece
+        for piece in pieces
+        if not any(v.fill(piece) for v in (words.CHANNEL_WORDS[channel], words.FILLER))
+    )
     return "".join(kept).strip(" _-.:/|()[]")
 
 
@@ -147,6 +151,8 @@ def _one_quantity(
     names = [name for name in units if not words.TOTAL.fill(name)] or list(units)
     if _few_units(units) and not _look_like_homes(names):
         names = [name for name in names if units[name]] or names
+    bare = [name for name in names if words.FILLER.fill(name)]
+    names = bare if len(bare) == 1 and len(names) <= 4 else names
     if not names:
         return {}
     channel = reading.format.quantity or _quantity_in(remarks, reading)

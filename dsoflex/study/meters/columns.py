@@ -54,10 +54,20 @@ def stated_unit(layout: Layout, numbers: Numbers, column: int) -> str | None:
     return next(filter(None, map(words.unit_of, places)), None) or layout.title_unit()
 
 
+def common_unit(layout: Layout, columns: list[int], reading: Reading) -> str | None:
+    """The unit in a column of units, where the whole file must have one."""
+    for column in columns:
+        if _is_unit_column(layout, column):
+            units = {words.unit_of(text) for text in _texts(layout, column) if text}
+            if len(units) > 1:
+                reading.fault(f"column '{layout.name(column)}'", "holds more than one unit")
+            return units.pop()
+    return None
+
+
 def meter_columns(layout: Layout, timing: Timing, numbers: Numbers, reading: Reading) -> Columns:
     columns = data_columns(layout, timing)
-    counts = {column: numbers.counts(column) for column in columns}
-    numeric = [n for n, (found, other) in counts.items() if found and found >= other]
+    numeric = [n for n in columns if _holds_values(layout, numbers, n)]
     numeric = [n for n in numeric if n == columns[-1] or not layout.from_day_rows]
     texts = [n for n in columns if n not in numeric and layout.cells.codes[:, n].any()]
     unit = next((n for n in texts if _is_unit_column(layout, n)), None)
@@ -65,6 +75,8 @@ def meter_columns(layout: Layout, timing: Timing, numbers: Numbers, reading: Rea
     if register is None:
         register = _register_column(layout, [n for n in texts if n not in (unit, home)], reading)
     naming = [n for n in numeric if _is_identifier(layout, n, timing)]
+    if home is None and not naming:
+        naming = _numbered_homes(layout, numeric, texts, timing)
     if home is None:
         left = sorted({*texts, *naming} - {unit, register})
         home, register = _home_column(layout, left, register, timing, reading)
@@ -78,8 +90,17 @@ def meter_columns(layout: Layout, timing: Timing, numbers: Numbers, reading: Rea
         [layout.cells.codes[:, n] for n in (home, register, unit) if n is not None], layout
     )
     labels = _labels(layout, keys, (home, register, unit), reading)
-    constant = [layout.cells.text(0, n) for n in texts if n != home and not _varies(layout, n)]
+    constant = [layout.cells.text(0, n) for n in texts if n != home and not layout.varies(n)]
     return Columns(values, keys, labels, [*(c for row in layout.titles for c in row), *constant])
+
+
+def _holds_values(layout: Layout, numbers: Numbers, column: int) -> bool:
+    """Whether a column is mostly numbers, or is meant to be: its bad cells must be reported."""
+    found, other = numbers.counts(column)
+    if found >= other:
+        return found > 0
+    figures = any(map(str.isdigit, "".join(layout.sample(column))))
+    return figures and words.unit_of(layout.names[column]) is not None
 
 
 def _keys(parts: list[np.ndarray], layout: Layout) -> np.ndarray:
@@ -107,11 +128,6 @@ def _labels(
     ]
 
 
-def _varies(layout: Layout, column: int) -> bool:
-    codes = layout.cells.codes[:, column]
-    return bool((codes != codes[0]).any())
-
-
 def _texts(layout: Layout, column: int) -> list[str]:
     return [layout.cells.texts[code] for code in pd.unique(layout.cells.codes[:, column])[:50]]
 
@@ -131,9 +147,25 @@ def _is_identifier(layout: Layout, column: int, timing: Timing) -> bool:
         return len(layout.names) - len(timing.columns) > 1
     if not all(text.isdigit() or not is_number(text) for text in layout.sample(column)):
         return False
-    if not _varies(layout, column):
+    if not layout.varies(column):
         return len(layout.names) - len(timing.columns) > 1
     return words.IDENTIFIER.found_in(name) or _repeats([timing.clock.shown], layout) > 0.25
+
+
+def _numbered_homes(
+    layout: Layout, numeric: list[int], texts: list[int], timing: Timing
+) -> list[int]:
+    """A column of whole numbers, under any name, of which each comes once at every time."""
+    parts = [timing.clock.shown, *(layout.cells.codes[:, n] for n in texts)]
+    repeats = _repeats(parts, layout)
+    for column in numeric[:-1] if repeats > 0.25 else []:
+        name, codes = layout.names[column], layout.cells.codes[:, column]
+        plain = not (words.unit_of(name) or words.channel_of(name))
+        few = len(pd.unique(codes)) * (1 - repeats) < 2
+        whole = all(map(str.isdigit, layout.sample(column)))
+        if plain and few and whole and _repeats([*parts, codes], layout) < 0.1:
+            return [column]
+    return []
 
 
 def _repeats(parts: list[np.ndarray], layout: Layout) -> float:
@@ -174,14 +206,18 @@ def _home_column(
 ) -> tuple[int | None, int | None]:
     """The columns of the home and of the register, one of which must explain repeated times."""
     named = [n for n in columns if words.HOME.found_in(layout.names[n])]
-    named.sort(key=lambda n: not _varies(layout, n))
+    named.sort(key=lambda n: not layout.varies(n))
     home = named[0] if named else None
-    if home is None or not _varies(layout, home):
+    if home is None or not layout.varies(home):
         splitter = _splitter(layout, columns, [register], timing)
         if splitter is None:
             identifiers = [n for n in columns if words.IDENTIFIER.found_in(layout.names[n])]
-            home = next((n for n in named + identifiers if not _varies(layout, n)), None)
-        elif register is not None or words.IDENTIFIER.found_in(layout.names[splitter]):
+            home = next((n for n in named + identifiers if not layout.varies(n)), None)
+        elif (
+            register is not None
+            or words.IDENTIFIER.found_in(layout.names[splitter])
+            or all(map(str.isdigit, layout.sample(splitter)))
+        ):
             home = splitter
     if register is None:
         register = _splitter(layout, columns, [home], timing)
@@ -194,7 +230,7 @@ def _splitter(
     layout: Layout, columns: list[int], known: list[int | None], timing: Timing
 ) -> int | None:
     """The column that best tells apart rows of the same time, if there are many such rows."""
-    varying = [n for n in columns if n not in known and _varies(layout, n)]
+    varying = [n for n in columns if n not in known and layout.varies(n)]
     if not varying:
         return None
     parts = [timing.clock.shown, *(layout.cells.codes[:, n] for n in known if n is not None)]

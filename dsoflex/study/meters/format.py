@@ -1,5 +1,6 @@
 """The settings for what a time series file cannot settle, and the record of reading one."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,8 +11,8 @@ from dsoflex.errors import Faults, InputError, bad_input
 from dsoflex.horizon import known_timezone
 from dsoflex.settings import Settings
 
-KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
-UNITS = {unit.lower(): unit for unit in KILO}
+PER_KILO = {"W": 1e3, "kW": 1.0, "MW": 1e-3, "Wh": 1e3, "kWh": 1.0, "MWh": 1e-3}
+UNITS = {unit.lower(): unit for unit in PER_KILO}
 CHANNELS = ("load", "pv", "import", "export")
 
 
@@ -108,7 +109,7 @@ class Reading:
         return InputError([*self.faults, *bad_input(self.path, where, cause).faults])
 
 
-def listed(names: Any, most: int = 6) -> str:
+def listed(names: Iterable[str], most: int = 6) -> str:
     """Quoted names for a message; a long list is cut short."""
     quoted = [f"'{name:.60}'" for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""

@@ -14,11 +14,11 @@ MINUTE, HOUR, DAY = 60, 3600, 86_400
 
 
 def seconds(index: pd.DatetimeIndex) -> np.ndarray:
-    return index.as_unit("s").asi8
+    return index.asi8 // (pd.Timedelta(seconds=1) // pd.Timedelta(1, index.unit))
 
 
 def times(instants: np.ndarray, zone: tzinfo) -> pd.DatetimeIndex:
-    index = pd.DatetimeIndex(instants.astype("datetime64[s]"), name="time").as_unit("ns")
+    index = pd.DatetimeIndex((instants * 10**9).astype("datetime64[ns]"), name="time")
     return index.tz_localize("UTC").tz_convert(zone)
 
 

@@ -46,6 +46,10 @@ class Layout:
         texts = [self.cells.texts[code] for code in codes]
         return [text for text in texts if text.lower() not in BLANKS]
 
+    def varies(self, column: int) -> bool:
+        codes = self.cells.codes[:, column]
+        return bool((codes != codes[0]).any())
+
     def find(self, key: str, reading: Reading) -> int | None:
         """The column that the setting `key` names."""
         wanted = getattr(reading.format, key)
@@ -128,9 +132,10 @@ def _first_numbered_row(head: list[list[str]], reading: Reading) -> tuple[int, i
     for row in range(1, len(head)):
         for column, (name, text) in enumerate(zip(head[row - 1], head[row], strict=True)):
             timed = words.TIME.found_in(name) or name == reading.format.time_column
-            if re.fullmatch(r"\d{5,}([.,]\d+)?" if timed else r"\d{4}", text) and (
-                timed or words.YEAR.fill(name)
-            ):
+            timed |= not column and not name and any(head[row - 1])
+            if timed and re.fullmatch(r"\d{5,}([.,]\d+)?", text):
+                return row, column
+            if words.YEAR.fill(name) and re.fullmatch(r"\d{4}", text):
                 return row, column
     raise reading.refusal(
         "",
@@ -161,7 +166,7 @@ def _header(
 
 
 def _is_unit_row(row: list[str], columns: list[int]) -> bool:
-    texts = [row[n] for n in columns if row[n]]
+    texts = [row[n] for n in columns if row[n].lower() not in BLANKS]
     units = [text for text in texts if words.unit_of(text) and not words.folded(text)]
     bracketed = [text for text in texts if re.fullmatch(r"[(\[].*[)\]]|°C", text)]
     return len(bracketed) == len(texts) or (bool(units) and all(len(text) < 12 for text in texts))
@@ -265,5 +270,6 @@ def _tells_time(layout: Layout, column: int) -> bool:
     times = {found[0].strip("T0:") for found in clocks if found}
     lone = len(layout.cells.codes) == 1 and bool(times)
     counts = words.HOUR_OF_DAY.fill(name) or words.PERIOD.found_in(name)
-    numbered = column == layout.date_column and not any(map(is_date, sample))
+    whole_days = all(is_date(text) or re.fullmatch(r"\d{5}", text) for text in sample)
+    numbered = column == layout.date_column and not whole_days
     return lone or numbered or bool(times - {""}) or (counts and len(sample) > 2)

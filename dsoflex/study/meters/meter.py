@@ -17,7 +17,7 @@ from dsoflex.study.meters.gaps import GapReport
 from dsoflex.study.meters.intervals import MINUTE, Intervals, seconds, times
 from dsoflex.study.meters.layout import Layout, read_layout
 from dsoflex.study.meters.numbers import Numbers
-from dsoflex.study.meters.power import Source, home_power, in_kw
+from dsoflex.study.meters.power import Readings, Source, home_power, in_kw
 from dsoflex.study.meters.timeline import Timeline
 from dsoflex.study.meters.timing import read_timing
 
@@ -81,12 +81,15 @@ def read_meter(path: Path | str, format: MeterFormat) -> MeterFile:
     timeline = Timeline(timing, values, columns.keys, layout.cells.lines, reading, metered=True)
     reading.faults.raise_any()
     gaps = GapReport(reading, timeline.zone)
-    parts = defaultdict(list)
     position = {column: n for n, column in enumerate(used)}
+    everything = []
     for series in timeline.series(sources):
         gaps.add_steps(series.rows)
-        for column, source in sources[series.key].items():
-            parts[source.home].append((source, in_kw(series, position[column], source, reading)))
+        own = sources[series.key].items()
+        everything += [Readings.of(source, series, position[column]) for column, source in own]
+    parts = defaultdict(list)
+    for source, rows in in_kw(everything, reading):
+        parts[source.home].append((source, rows))
     reading.faults.raise_any()
     homes = {home: home_power(rows, gaps, reading) for home, rows in parts.items()}
     gaps.write()

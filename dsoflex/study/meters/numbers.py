@@ -3,6 +3,7 @@
 import math
 import re
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _NUMBER = re.compile(
     r" ?(?P<unit>[km]?wh?|°c|l)?",
     re.IGNORECASE,
 )
-_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 _WITH_MARK = {
     mark: re.compile(rf"(?:[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+")
     for mark, groups in ((".", ",' "), (",", ".' "))
@@ -37,7 +38,9 @@ def parse_number(text: str) -> Number | None:
     if _PLAIN.fullmatch(text):
         value = float(text)
         return Number(value, math.nan if "." in text else value)
-    found = _NUMBER.fullmatch(text.translate(_SIGNS)) if len(text) < 100 else None
+    found = (
+        _NUMBER.fullmatch(normalize("NFKC", text).translate(_SIGNS)) if len(text) < 100 else None
+    )
     if not found or found["sign"] + found["after"] not in ("", "+", "-", "()"):
         return None
     sign = "" if found["sign"] + found["after"] in ("", "+") else "-"
@@ -72,6 +75,7 @@ class Numbers:
                     self._units[code] = number.unit
             else:
                 self._is_text[code] = cells.texts[code].lower() not in BLANKS
+        self._has_unit = self._units != b""
         self._is_number = ~np.isnan(self._values).all(axis=1)
 
     def counts(self, column: int) -> tuple[int, int]:
@@ -81,8 +85,8 @@ class Numbers:
 
     def units(self, column: int) -> list[str]:
         """The units that are written behind the numbers of a column."""
-        units = self._units[self._cells.codes[:, column]]
-        return [unit.decode() for unit in np.unique(units[units != b""])]
+        codes = self._cells.codes[:, column]
+        return [unit.decode() for unit in np.unique(self._units[codes[self._has_unit[codes]]])]
 
     def read(self, names: dict[int, str], reading: Reading) -> np.ndarray:
         """Rows by the named columns, NaN for blanks. Any other text is a fault."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsoflex.study.meters import words
-from dsoflex.study.meters.format import CHANNELS, KILO, Reading, setting
+from dsoflex.study.meters.format import CHANNELS, PER_KILO, Reading, setting
 from dsoflex.study.meters.gaps import GapReport
 from dsoflex.study.meters.intervals import DAY, MINUTE, Intervals, on_common_steps, shown
 from dsoflex.study.meters.timeline import Series
@@ -30,41 +30,74 @@ class Source(NamedTuple):
         return f"'{self.name}'" + ("" if own else f" of '{self.home}'")
 
 
-def in_kw(series: Series, column: int, source: Source, reading: Reading) -> Intervals:
-    rows = series.rows._replace(values=series.rows.values[:, [column]] / (1 / KILO[source.unit]))
-    if rows.start[0] == rows.end[0]:
-        cause = "has one row, so its length is not known; add a column 'minutes'"
-        reading.fault(str(source), cause)
-        return rows
-    if source.unit.endswith("h"):
-        if _is_counter(rows, source, reading):
-            rows = _differences(series.stamps, rows, source, reading)
-        rows = rows._replace(values=rows.values / rows.hours)
-    elif reading.format.readings == "cumulative":
-        reading.fault(
-            str(source), f"a cumulative count cannot be in {source.unit}; {setting('unit')}"
-        )
-    return rows
+class Readings(NamedTuple):
+    """The values of one source, in kW or kWh."""
+
+    source: Source
+    stamps: np.ndarray
+    rows: Intervals
+
+    @classmethod
+    def of(cls, source: Source, series: Series, column: int) -> "Readings":
+        values = series.rows.values[:, [column]] / PER_KILO[source.unit]
+        return cls(source, series.stamps, series.rows._replace(values=values))
+
+    @property
+    def known(self) -> np.ndarray:
+        return self.rows.values[~np.isnan(self.rows.values)]
 
 
-def _is_counter(rows: Intervals, source: Source, reading: Reading) -> bool:
+def in_kw(everything: list[Readings], reading: Reading) -> list[tuple[Source, Intervals]]:
+    """Every source as mean power."""
+    counters = _counters(everything, reading)
+    result = []
+    for (source, stamps, rows), counter in zip(everything, counters, strict=True):
+        if rows.start[0] == rows.end[0]:
+            raise reading.refusal(
+                "", "has one row, whose length is not known; add a column 'minutes'"
+            )
+        if source.unit.endswith("h"):
+            rows = _differences(stamps, rows, source, reading) if counter else rows
+            rows = rows._replace(values=rows.values / rows.hours)
+        elif reading.format.readings == "cumulative":
+            cause = f"a cumulative count cannot be in {source.unit}; {setting('unit')}"
+            raise reading.refusal(str(source), cause)
+        result.append((source, rows))
+    return result
+
+
+def _counters(everything: list[Readings], reading: Reading) -> list[bool]:
+    """Which sources are a meter's running count, and not the energy of each interval."""
     if reading.format.readings:
-        return reading.format.readings == "cumulative"
-    values = rows.values[~np.isnan(rows.values)]
+        return [reading.format.readings == "cumulative"] * len(everything)
+    verdicts = [one.source.unit.endswith("h") and _is_counter(one) for one in everything]
+    if any(verdicts):
+        reading.assume("Values that only rise are a meter's count at each stamp", "readings")
+        # Beside a running count, a register that stands still is a count too.
+        return [
+            verdict is not False or not (np.diff(one.known) < 0).any()
+            for verdict, one in zip(verdicts, everything, strict=True)
+        ]
+    if None in verdicts:
+        cause = "the values keep rising, as a meter's count does; "
+        source = everything[verdicts.index(None)].source
+        raise reading.refusal(str(source), cause + setting("readings", "cumulative or interval"))
+    return [False] * len(everything)
+
+
+def _is_counter(readings: Readings) -> bool | None:
+    """None if the values might be either."""
+    values, rows, name = readings.known, readings.rows, readings.source.name
     change = np.diff(values)
     rises, falls = (change > 0).sum(), (change < 0).sum()
-    named = words.COUNTER.found_in(source.name) or ".8." in source.name
-    if len(values) < 2 or falls > rises / 20 or values.max() <= 0:
+    if not rises or falls > rises / 20:
         return False
-    # Read as one interval's energy, the count would be far more power than its rise is.
-    towering = np.median(values) > max(50 * np.abs(np.median(change)), 50 * rows.hours.mean())
-    if named or (towering and not falls):
-        reading.assume("Values that only rise are a meter's count at each stamp", "readings")
+    # Read as one interval's energy, a count is far more than its rise, and than a home can use.
+    towering = np.median(values) > 50 * max(np.median(change), rows.hours.mean())
+    if words.COUNTER.found_in(name) or ".8." in name or (towering and not falls):
         return True
-    if towering or (rises >= 24 and rows.end[-1] - rows.start[0] > DAY and falls <= rises / 200):
-        cause = "the values keep rising, as a meter's count does; "
-        reading.fault(str(source), cause + setting("readings", "cumulative or interval"))
-    return False
+    steady = rises >= 24 and rows.end[-1] - rows.start[0] > DAY and falls <= rises / 200
+    return None if towering or steady else False
 
 
 def _differences(

@@ -6,7 +6,7 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from dsoflex.study.meters.intervals import HOUR, MINUTE
+from dsoflex.study.meters.intervals import DAY, HOUR, MINUTE
 from dsoflex.study.meters.words import month_of
 
 _ZONE_HOURS = {
@@ -133,7 +133,7 @@ def _clock(text: str) -> tuple[float, float] | None:
     if found["half"] and hour <= 12:
         hour = hour % 12 + 12 * (found["half"] == "p")
     total = hour * HOUR + minute * MINUTE + second
-    return (total, offset) if minute < 60 and second <= 60 and total <= 25 * HOUR else None
+    return (total, offset) if minute < 60 and second <= 60 and total <= DAY else None
 
 
 def _offset(text: str) -> float | None:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.errors import Faults
-from dsoflex.study.meters.columns import data_columns, stated_unit
-from dsoflex.study.meters.format import KILO, MeterFormat, Reading, listed, setting
+from dsoflex.study.meters.columns import common_unit, data_columns, stated_unit
+from dsoflex.study.meters.format import PER_KILO, MeterFormat, Reading, listed, setting
 from dsoflex.study.meters.gaps import GapReport
 from dsoflex.study.meters.intervals import HOUR, MINUTE, Intervals, seconds, shown, times
 from dsoflex.study.meters.layout import Layout, read_layout
@@ -38,6 +38,7 @@ class Table:
         self._rows = series.rows.with_blank_gaps(gaps.longest)
         gaps.add_gaps(self._rows, [f"'{name}'" for name in self.columns])
         gaps.write()
+        unit = common_unit(layout, [n for n in others if n not in names], reading)
         reading.faults.raise_any()
         self._reading, self._longest_gap = reading, gaps.longest
         self._zone, self._at_end, self._fits_clock = (
@@ -45,7 +46,7 @@ class Table:
             timeline.at_end,
             timeline.fits_clock,
         )
-        self._units = [stated_unit(layout, numbers, column) for column in names]
+        self._units = [unit or stated_unit(layout, numbers, column) for column in names]
         self._left_out = [layout.names[n] for n in others if n not in names and layout.names[n]]
         self.assumptions, self.notices = reading.assumptions, reading.notices
         self.start, self.end = times(np.r_[self._rows.start[0], self._rows.end[-1]], self._zone)
@@ -72,13 +73,14 @@ class Table:
     ) -> pd.DataFrame:
         """The same in kW, which is also the unit of a column that states none."""
         units = [self._reading.format.unit or unit or "kW" for unit in self._units]
+        self._reading.assume(f"Values are in {' and '.join(sorted(set(units)))}", "unit")
         energy = np.array([unit.endswith("h") for unit in units])
         values = self._over(index, step, amount=False, strict=strict)
         if energy.any():
             amounts = self._over(index, step, amount=True, strict=strict)
             values = np.where(energy, amounts / (step.total_seconds() / HOUR), values)
         self._check_covered(values, index, strict=strict)
-        return pd.DataFrame(values / [1 / KILO[unit] for unit in units], index, self.columns)
+        return pd.DataFrame(values / [PER_KILO[unit] for unit in units], index, self.columns)
 
     def _over(
         self, index: pd.DatetimeIndex, step: pd.Timedelta, *, amount: bool, strict: bool

@@ -3,8 +3,8 @@
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
+from functools import cached_property
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from dsoflex.study.meters.format import Reading, setting
 from dsoflex.study.meters.intervals import DAY, HOUR, MINUTE, Intervals, shown
 from dsoflex.study.meters.timing import Timing
-from dsoflex.study.meters.zones import both_instants, standard_offset, zone_with
+from dsoflex.study.meters.zones import both_instants, standard_offset, zone_named, zone_with
 
 
 class Series(NamedTuple):
@@ -67,7 +67,7 @@ class Timeline:
         if name := self.reading.format.timezone:
             if local.any():
                 self.reading.assume(f"Stamps without an offset are in {name}", "timezone")
-            return ZoneInfo(name)
+            return zone_named(name)
         if local.any():
             raise self.reading.refusal(
                 f"line {self.lines[self._order[local]].min()}",
@@ -182,6 +182,8 @@ class Timeline:
             rows, stamps, values = self._with_both_passes(rows, stamps, values)
         if self._length is not None:
             length = self._length[rows]
+        elif len(stamps) == 1:
+            length = self._usual_length
         elif self.at_end:
             length = _lengths(-stamps[::-1])[::-1]
         else:
@@ -191,6 +193,11 @@ class Timeline:
             one, other = self.lines[self._order[rows[overlap[0] : overlap[0] + 2]]]
             raise self.reading.refusal(f"line {other}", f"its interval overlaps that of line {one}")
         return Series(int(self._keys[rows[0]]), stamps, Intervals(start, start + length, values))
+
+    @cached_property
+    def _usual_length(self) -> np.ndarray:
+        """The step of the file as a whole, for a series of one row."""
+        return _lengths(np.unique(self._instant))[:1]
 
     def _without_repeats(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
         starts = np.flatnonzero(np.r_[True, np.diff(self._instant[rows]) > 0])

@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from dsoflex.study.meters.stamps import (
     parse_stamp,
     split_range,
 )
-from dsoflex.study.meters.zones import both_instants
+from dsoflex.study.meters.zones import both_instants, zone_named
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EXCEL_1970 = 25_569
@@ -118,11 +117,10 @@ def _time_columns(
 
 def _rank(layout: Layout, column: int) -> tuple[bool, bool, bool, int]:
     """Prefer stamps that change, that have a time of day, and that cannot be mistaken."""
-    codes = layout.cells.codes[:, column]
     stamps = [s for text in layout.sample(column) if (s := parse_stamp(split_range(text)[0]))]
     exact = [offset_in(layout.names[column]), *(stamp.offset for stamp in stamps)]
     timed = any(stamp.second > 0 for stamp in stamps)
-    return bool((codes == codes[0]).all()), not timed, bool(np.isnan(exact).all()), column
+    return not layout.varies(column), not timed, bool(np.isnan(exact).all()), column
 
 
 def _start_first(layout: Layout, columns: list[int]) -> list[int]:
@@ -157,7 +155,7 @@ def _dates(
     if number[0] < 1e5:
         form, total, offset = "Excel's days since 1900", (number - _EXCEL_1970) * DAY, blank
     else:
-        scale = 1000 ** int(np.log10(number[0] / 1e8) // 3)
+        scale = 1000 ** max(0, int(np.log10(number[0] / 1e8) // 3))
         form, total, offset = "Unix time, in UTC", number / scale, np.zeros(len(number))
     _require(layout, column, (total > 3e8) & (total < 4e9), "is not a date", reading)
     reading.assume(f"The numbers in '{layout.name(column)}' are {form}")
@@ -256,6 +254,9 @@ def _end_column(
 ) -> _Column | None:
     """The end of each interval, from the time columns that are left."""
     dates, clocks = ([n for n in found if _is_end(layout, n)] for found in (dates, clocks))
+    if len(start.day) > 1:
+        # One date in every row is the end of the export, not of an interval.
+        dates = [n for n in dates if layout.varies(n)]
     date = _parsed(layout, dates[0], reading)[0] if dates else None
     if clocks:
         time = _parsed(layout, clocks[0], reading)[0]
@@ -352,7 +353,7 @@ def _counted_steps(
     step, offset = DAY // per_day, date.offset
     if reading.format.timezone and reading.format.clock != "standard":
         # A day that counts 23 or 25 hours counts on from midnight, whatever the clock does.
-        zone, midnight = ZoneInfo(reading.format.timezone), (date.day * DAY).astype(np.int64)
+        zone, midnight = zone_named(reading.format.timezone), (date.day * DAY).astype(np.int64)
         begin, end = both_instants(midnight, zone)[0], both_instants(midnight + DAY, zone)[0]
         changing = (end - begin != DAY) & (last * step == end - begin)
         offset = np.where(changing, midnight - begin, offset)

@@ -11,7 +11,7 @@ from dsoflex.study.meters.format import UNITS
 
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d", "ı": "i"})
 _UNIT = re.compile(
-    r"(?<!/)(?:k ?w[ ·.-]?h|kw|(?<![^\W\d_])(?:mwh?|wh))(?![^\W\d_])"
+    r"(?<!/)(?:k ?w[ ·.-]?h|k ?w|(?<![^\W\d_])(?:mwh?|wh))(?![^\W\d_])"
     r"|(?:^|(?<=[(\[_])|(?<=\b[ie]n )|(?<=[a-z]{5} )(?<!house )|(?<=[:\d] )|(?<=\d))w(?=[)\]]|$)"
 )
 _SPELLED = {
@@ -93,7 +93,7 @@ OTHER_QUANTITY = Words(
     """*reactiv* reativ* reattiv* blind* biern* jalov* induct* indut* capacit* apparent* schein*
     kvar* var varh kva kvah va voltage volt volts spannung tension* current strom_a ampere*
     frequen* factor cos cost* price* prix preis* *kosten prijs precio* preco* prezzo pris cena
-    eur euro gbp usd chf co_2 temp temperat* irradia* self eigenverbrauch* direktverbrauch*
+    eur euro gbp usd chf co_2 temp temperat* irradia* self eigenverbrauch* direkt* directly
     autocons* zelfverbruik batter* soc speicher* gas water status quality qualit* flag postcode
     zip kwp m_3 max maximum maximale min minimum latitude longitude version"""
 )
@@ -112,7 +112,7 @@ TOTAL = Words("total* totaal sum summe summa suma somme som gesamt* overall raze
 FILLER = Words(
     """active activa ativa attiva actieve wirk* energy energie energia power leistung puissance
     vermogen potencia electricity value values wert valeur valor waarde volume in of en de heures
-    mean average"""
+    mean average grid"""
 )
 COUNTER = Words(
     "cumul* kumul* acumul* counter *zahlerstand* *zaehlerstand* *meterstand* matarstallning index"
@@ -133,7 +133,9 @@ TIME = Words(
     start end day dia jour tag"""
 )
 START = Words("start* from begin* von ab van vanaf debut desde inicio inizio dal fra fran od alku*")
-END = Words("end ending ended endtime until to bis ende tot eind* fin fim hasta fine til* slut* do")
+END = Words(
+    "end ending ended endtime until to bis ende tot eind* fin au jusqu* fim hasta fine til* slut* do"
+)
 DURATION = Words(
     """minutes duration dauer duur duree duracion pas resolution resoluutio interval_length
     step_minutes interval_minutes"""
@@ -187,11 +189,12 @@ def without_unit(text: str) -> str:
     """`text` as written, less a unit at its end."""
     if not unit_of(text):
         return text
-    return re.sub(r"(?i)[\s_]*(?:in )?[(\[]?(?<![a-z])[km]?wh?[)\]]?$", "", text)
+    return re.sub(r"(?i)[\s_]*(?:\bin )?[(\[（]?(?<![a-z])[km]?wh?[)\]）]?$", "", text)
 
 
-def is_known(text: str) -> bool:
-    return any(words.found_in(text) for words in (*CHANNEL_WORDS.values(), HOME, TIME))
+def known_words(text: str) -> int:
+    """How many of the longer words in `text` name a channel."""
+    return sum(bool(channel_of(word)) for word in set(re.findall(r"[^\W\d_]{5,}", text)))
 
 
 def is_numbered(text: str) -> bool:

@@ -11,6 +11,11 @@ from dsoflex.study.meters.intervals import DAY, seconds, times
 _USUAL = ("Europe/Berlin", "Europe/London", "Europe/Helsinki", "Australia/Sydney")
 
 
+def zone_named(name: str) -> tzinfo:
+    """The zone as pandas keeps it, so that it equals the horizon's."""
+    return pd.DatetimeTZDtype(tz=name).tz
+
+
 def offsets(instants: np.ndarray, zone: tzinfo) -> np.ndarray:
     """How far the clock is ahead of UTC."""
     return seconds(times(instants, zone).tz_localize(None)) - instants
@@ -46,5 +51,5 @@ def zone_with(instants: np.ndarray, ahead: np.ndarray) -> tzinfo:
             at_first == timedelta(seconds=int(ahead[0]))
             and (offsets(instants, zone) == ahead).all()
         ):
-            return zone
+            return zone_named(name)
     return UTC
