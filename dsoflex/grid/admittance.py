@@ -96,12 +96,12 @@ def _write(net: Any, changes: Changes) -> None:
 def admittances(net: Any, *, three_phase: bool) -> Admittances:
     """The model that `runpp` or `runpp_3ph` solves by default. Leaves working data in `net`."""
     with warnings.catch_warnings():
-        # pandapower calls some of its own bundled nets deprecated.
-        warnings.simplefilter("ignore", DeprecationWarning)
+        # pandapower warns of its own use of pandas, and of the age of its own bundled nets.
+        warnings.simplefilter("ignore")
         cases = _cases(net, three_phase=three_phase)
     first = cases[0]
     count = len(first["bus"])
-    nodes = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    nodes = solved_nodes(net, net.bus.index.to_numpy())
     live = (nodes >= 0) & (nodes < count) & net.bus["in_service"].to_numpy(bool)
     node_of_bus = dict(zip(net.bus.index[live].tolist(), nodes[live].tolist(), strict=True))
     sources = net.ext_grid[net.ext_grid["in_service"] & net.ext_grid["bus"].isin(node_of_bus)]
@@ -122,6 +122,11 @@ def admittances(net: Any, *, three_phase: bool) -> Admittances:
         island_of_node=connected_components(graph, directed=False)[1],
         base_kw=1000.0 * first["baseMVA"],
     )
+
+
+def solved_nodes(net: Any, buses: np.ndarray) -> np.ndarray:
+    """The node of each bus in the flow that pandapower last solved on `net`."""
+    return net._pd2ppc_lookups["bus"][buses]
 
 
 def _cases(net: Any, *, three_phase: bool) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 from dsoflex.grid.admittance import Admittances, Branch
 from dsoflex.grid.checks import PHASES
 from dsoflex.grid.elimination import Elimination, Phasor, Rows, matrix_rows
-from dsoflex.grid.flow import MAGNITUDE, POWER, RATIO, Circuit
+from dsoflex.grid.flow import MAGNITUDE, POWER, RATIO, Circuit, Droops, Links, Probes, Sums
 
 _TURN = complex(np.exp(2j * np.pi / 3))
 # A phase's value from its positive, negative and zero sequence. Balanced studies use phase "".
@@ -74,33 +74,38 @@ def build_circuit(
         for position, quantity in checks.items()
     ]
     probes = [(q, *probe) for quantity, q in quantities.items() for probe in solution.of(quantity)]
-    links, shares = _links(terminals_of.items())
-    droops = [droop for droop in droops if droop.point in points]
-    droop_links, droop_shares = _links(enumerate(terminals_of[droop.point] for droop in droops))
+    rows = solution.rows
     return Circuit(
-        starts=np.array(solution.rows.starts, np.int64),
-        term_rows=_indices(solution.rows.term_rows),
-        term_factors=np.array(solution.rows.term_factors, complex),
+        sums=Sums(
+            np.array(rows.starts), _indices(rows.term_rows), np.array(rows.term_factors, complex)
+        ),
         iterated_rows=iterated_rows,
         voltage_rows=_indices([voltage.row for voltage in voltages]),
         no_load_pu=np.array([voltage.constant for voltage in voltages], complex),
-        links=links,
-        link_pu_per_kw=shares / model.base_kw,
-        droop_links=droop_links,
-        droop_link_shares=droop_shares,
-        droop_points=_indices([droop.point for droop in droops]),
-        droop_curves=_padded([droop.curve for droop in droops]),
+        links=_links(terminals_of.items()),
+        droops=_droops([droop for droop in droops if droop.point in points], terminals_of),
         pu_per_kw=1 / model.base_kw,
-        probes=_indices([(q, how, a.row, b.row) for q, how, a, b in probes]).reshape(-1, 4),
-        probe_constants=np.array(
-            [(a.constant, b.constant) for _, _, a, b in probes], complex
-        ).reshape(-1, 2),
-        quantity_count=len(quantities),
+        probes=Probes(
+            _indices([(q, how, a.row, b.row) for q, how, a, b in probes]).reshape(-1, 4),
+            np.array([(a.constant, b.constant) for _, _, a, b in probes], complex).reshape(-1, 2),
+        ),
         outputs=_indices(outputs).reshape(-1, 2),
     )
 
 
-def _indices(values: Sequence[object]) -> np.ndarray:
+def renumbered(circuit: Circuit, points: np.ndarray, checks: np.ndarray) -> Circuit:
+    """`circuit` for arrays that hold only these `points` and `checks`, both sorted."""
+    links, droops = circuit.links, circuit.droops
+    outputs = circuit.outputs[np.isin(circuit.outputs[:, 0], checks)]
+    outputs[:, 0] = np.searchsorted(checks, outputs[:, 0])
+    return circuit._replace(
+        links=links._replace(owners=_indices(np.searchsorted(points, links.owners))),
+        droops=droops and droops._replace(points=_indices(np.searchsorted(points, droops.points))),
+        outputs=outputs,
+    )
+
+
+def _indices(values: Sequence[object] | np.ndarray) -> np.ndarray:
     # Unsigned, so that the compiled code need not allow for counting from the end.
     return np.array(values, np.uint32)
 
@@ -110,17 +115,21 @@ def _shared(quantity: Quantity) -> Quantity:
     return quantity._replace(kind="voltage") if quantity.kind.endswith("voltage") else quantity
 
 
-def _links(owners: Iterable[tuple[int, list[int]]]) -> tuple[np.ndarray, np.ndarray]:
-    """(owner, terminal) pairs, and the share of the owner's power at each."""
+def _links(owners: Iterable[tuple[int, list[int]]]) -> Links:
     links = [(owner, terminal, 1 / len(own)) for owner, own in owners for terminal in own]
-    pairs = _indices([link[:2] for link in links]).reshape(-1, 2)
-    return pairs, np.array([link[2] for link in links], float)
+    owner, terminal, share = np.array(links, float).reshape(-1, 3).T
+    return Links(_indices(owner), _indices(terminal), share.copy())
 
 
-def _padded(curves: list[list[tuple[float, float]]]) -> np.ndarray:
-    longest = max(map(len, curves), default=1)
-    padded = [curve + curve[-1:] * (longest - len(curve)) for curve in curves]
-    return np.array(padded, float).reshape(-1, longest, 2)
+def _droops(droops: list[Droop], terminals_of: dict[int, list[int]]) -> Droops | None:
+    if not droops:
+        return None
+    longest = max(len(curve) for _, curve in droops)
+    return Droops(
+        points=_indices([point for point, _ in droops]),
+        curves=np.array([curve + curve[-1:] * (longest - len(curve)) for _, curve in droops]),
+        links=_links(enumerate(terminals_of[point] for point, _ in droops)),
+    )
 
 
 class _Solution:

@@ -41,6 +41,8 @@ class Rows:
             return self.constant(constant)
         if list(factors.values()) == [1]:
             return Phasor(next(iter(factors)), constant)
+        if len(factors) % 2:
+            factors[self.zero.row] = 0  # The compiled flow takes terms in pairs.
         self.term_rows.extend(factors)
         self.term_factors.extend(factors.values())
         self.starts.append(len(self.term_rows))

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dsoflex.grid.admittance import Admittances, admittances, changed, private_copy
 from dsoflex.grid.checks import PHASES, limit_table, list_checks
-from dsoflex.grid.circuit import Droop, Point, Quantity, build_circuit
+from dsoflex.grid.circuit import Droop, Point, Quantity, build_circuit, renumbered
 from dsoflex.grid.events import NetworkEvent, timeline
 from dsoflex.grid.flow import Circuit, solve_flows
 from dsoflex.grid.inverter import Inverter
@@ -19,7 +19,7 @@ from dsoflex.horizon import Horizon
 
 __all__ = ["Feeder", "Flow", "Point"]
 
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES = 2**18
 _NUDGE_KW = 0.02
 _CUT_OFF = -1
 
@@ -168,7 +168,7 @@ class Feeder:
         for number in np.unique(states):
             state, flows = self._states[number], np.flatnonzero(state_of_flow == number)
             for circuit in state.circuits.values():
-                solve_flows(circuit, p_kw, q_kvar, flows.astype(np.uint32), values, converged)
+                solve_flows(circuit, p_kw, q_kvar, flows, values, converged)
             values[np.ix_(flows, state.island_of_check == _CUT_OFF)] = np.nan
         values[~converged] = np.nan
 
@@ -198,7 +198,7 @@ class Feeder:
         for island in set(state.island_of_check[checks].tolist()) - {_CUT_OFF}:
             rows = np.flatnonzero(state.island_of_check[checks] == island)
             points = np.flatnonzero(state.island_of_point == island)
-            circuit = _renumbered(state.circuits[island], points, np.unique(checks[rows]))
+            circuit = renumbered(state.circuits[island], points, np.unique(checks[rows]))
             found = _slopes(circuit, p_kw[points], np.broadcast_to(q_kvar, len(p_kw))[points])
             slopes[np.ix_(rows, points)] = found[np.unique(checks[rows], return_inverse=True)[1]]
         return slopes * self._weight[checks, None]
@@ -240,25 +240,16 @@ class Feeder:
         part._states = []
         for circuits, of_point, of_check in self._states:
             islands = sorted({*of_point[points].tolist(), *of_check[checks].tolist()} - {_CUT_OFF})
-            own = {island: _renumbered(circuits[island], points, checks) for island in islands}
+            own = {island: renumbered(circuits[island], points, checks) for island in islands}
             part._states.append(_State(own, of_point[points], of_check[checks]))
         return part
-
-
-def _renumbered(circuit: Circuit, points: np.ndarray, checks: np.ndarray) -> Circuit:
-    """`circuit` for arrays that hold only these `points` and `checks`, both sorted."""
-    links, outputs = circuit.links.copy(), circuit.outputs[np.isin(circuit.outputs[:, 0], checks)]
-    links[:, 0] = np.searchsorted(points, links[:, 0])
-    outputs[:, 0] = np.searchsorted(checks, outputs[:, 0])
-    droop_points = np.searchsorted(points, circuit.droop_points).astype(links.dtype)
-    return circuit._replace(links=links, outputs=outputs, droop_points=droop_points)
 
 
 def _slopes(circuit: Circuit, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
     """d value / d kW, as [output, point]."""
     count = len(p_kw) + 1
     nudges = _NUDGE_KW * np.eye(count, len(p_kw), k=-1)
-    values, flows = np.empty((count, len(circuit.outputs))), np.arange(count, dtype=np.uint32)
+    values, flows = np.empty((count, len(circuit.outputs))), np.arange(count)
     for share in (*0.5 ** np.arange(8), 0.0):
         converged = np.ones(count, bool)
         q = np.tile(share * q_kvar.astype(float), (count, 1))

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from dsoflex.grid.admittance import changed
+from dsoflex.grid.admittance import changed, solved_nodes
 from dsoflex.grid.checks import PHASES
 from dsoflex.grid.feeder import Feeder, Flow
 
@@ -20,6 +20,8 @@ def pandapower_check(feeder: Feeder, p_kw: np.ndarray, q_kvar: np.ndarray) -> Fl
     """
     p_kw, q_kvar = (np.broadcast_to(power, feeder.supplied.shape) for power in (p_kw, q_kvar))
     net = copy.deepcopy(feeder.net)
+    # runpp_3ph lists the results of the external grids in service first.
+    net.ext_grid = net.ext_grid.sort_values("in_service", ascending=False, kind="stable")
     loads = _Loads(net, feeder)
     readings = _readings(net, feeder)
     values = np.full(feeder.limit.shape, np.nan)
@@ -30,6 +32,8 @@ def pandapower_check(feeder: Feeder, p_kw: np.ndarray, q_kvar: np.ndarray) -> Fl
         with changed(net, feeder.timeline.states[state]):
             if not _run(net, three_phase=feeder.three_phase):
                 continue
+        if feeder.three_phase:
+            _complete_ext_grid_power(net)
         for checks, table, rows, columns, factor in readings:
             values[step, checks] = factor * sum(net[table][c].to_numpy()[rows] for c in columns)
         # runpp_3ph reports success when its iteration has run into NaN.
@@ -81,7 +85,7 @@ class _Loads:
 
 
 def _run(net: Any, *, three_phase: bool) -> bool:
-    """Whether pandapower converges. Its compiled solver would take longer to compile than to use."""
+    """Whether pandapower converges. With numba, compiling would take longer than it saves."""
     # On the way to a divergence, NumPy and SciPy warn of overflows and singular matrices.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -90,6 +94,16 @@ def _run(net: Any, *, three_phase: bool) -> bool:
         except pp.LoadflowNotConverged:
             return False
     return True
+
+
+def _complete_ext_grid_power(net: Any) -> None:
+    """Unlike runpp, runpp_3ph omits loads at an external grid's node, and shares nothing there."""
+    sources = solved_nodes(net, net.ext_grid["bus"].to_numpy(int))
+    at_source = sources[:, None] == solved_nodes(net, net.asymmetric_load["bus"].to_numpy(int))
+    sharing = (sources[:, None] == sources[net.ext_grid["in_service"]]).sum(axis=1).clip(1)
+    for column in (f"p_{phase}_mw" for phase in PHASES):
+        omitted_mw = at_source @ net.asymmetric_load[column].to_numpy()
+        net.res_ext_grid_3ph[column] = (net.res_ext_grid_3ph[column] + omitted_mw) / sharing
 
 
 def _readings(net: Any, feeder: Feeder) -> list[tuple[np.ndarray, str, np.ndarray, list[str], int]]:
