@@ -70,6 +70,9 @@ class Horizon(Settings):
         end = clock.tz_localize(self.timezone, ambiguous=True, nonexistent="shift_forward")
         return int((end - first) // self.step)
 
+    def __str__(self) -> str:
+        return f"{len(self)} steps of {self.step_minutes} min from {self._first().isoformat()}"
+
     @property
     def step(self) -> pd.Timedelta:
         return pd.Timedelta(minutes=self.step_minutes)

@@ -24,13 +24,32 @@ class Settings(BaseModel):
 def checked(model: type[Model], data: object, file: object, context: Any = None) -> Model:
     """`data` as a `model`, or an InputError that lists every fault."""
     try:
-        return model.model_validate(data, context=context)
+        result = model.model_validate(data, context=context)
     except ValidationError as error:
         faults = [
             Fault(str(file), _dotted(found["loc"]), _cause(model, found))
             for found in error.errors()
         ]
         raise InputError(faults) from None
+    if switches := list(_switches_read_as_numbers(data, result, ())):
+        cause = "should be a number, not true or false"
+        raise InputError(Fault(str(file), _dotted(location), cause) for location in switches)
+    return result
+
+
+def _switches_read_as_numbers(
+    given: object, read: Any, location: tuple[int | str, ...]
+) -> Iterator[tuple[int | str, ...]]:
+    """pydantic takes true for 1."""
+    if isinstance(given, bool) and type(read) in (int, float):
+        yield location
+    elif isinstance(given, dict) and isinstance(read, dict | BaseModel):
+        values = dict(read)
+        for key, value in given.items():
+            yield from _switches_read_as_numbers(value, values.get(key), (*location, key))
+    elif isinstance(given, list) and isinstance(read, list | tuple):
+        for at, pair in enumerate(zip(given, read, strict=False)):
+            yield from _switches_read_as_numbers(*pair, (*location, at))
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -1,6 +1,6 @@
 """The three messages. Power is in kW, positive into the home."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -154,3 +154,14 @@ class Response(Message):
         elif self.status != "declined":
             raise ValueError("trajectory_kw is missing")
         return self
+
+
+@runtime_checkable
+class Hems(Protocol):
+    """A home energy management system. A dictionary in a message's form will do for the message."""
+
+    def offer(self) -> Offer | dict[str, Any]:
+        """What the home can do over the study's horizon."""
+
+    def respond(self, request: Request) -> Response | dict[str, Any] | None:
+        """Its answer; None is silence."""

@@ -16,15 +16,14 @@ class Outcome(NamedTuple):
     timed_out: bool
 
 
-def fill_block(block: Any, programme: Programme, *, relaxed: bool = False) -> list[Any]:
+def fill_block(block: Any, programme: Programme) -> list[Any]:
     """Puts the programme's variables and rows on a Pyomo block, and returns the variables."""
     block.value = pyo.Var(range(len(programme.cost)))
     values = list(block.value.values())
     for value, lower, upper in zip(values, programme.lower, programme.upper, strict=True):
         value.bounds = (float(lower), float(upper))
-    if not relaxed:
-        for column in np.flatnonzero(programme.binary):
-            values[column].domain = pyo.Binary
+    for column in np.flatnonzero(programme.binary):
+        values[column].domain = pyo.Binary
     matrix, lower, upper = programme.matrix()
     block.rows = pyo.ConstraintList()
     for row, (first, end) in enumerate(zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)):

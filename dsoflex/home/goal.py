@@ -35,11 +35,16 @@ class Goal:
         )
         return overshoot + np.abs(x_kw - self.near_kw).sum(axis=-1)
 
-    def add_to(self, programme: Programme, power: list[Term]) -> None:
-        """Makes `cost` the programme's objective."""
+    def add_change(self, programme: Programme, power: list[Term]) -> tuple[np.ndarray, np.ndarray]:
+        """Columns for how far the power lies above and below `near_kw`."""
         count = len(self.near_kw)
         above, below = programme.columns(count, cost=1), programme.columns(count, cost=1)
         programme.rows([*power, (-1, above), (1, below)], self.near_kw, self.near_kw)
+        return above, below
+
+    def add_to(self, programme: Programme, power: list[Term]) -> None:
+        """Makes `cost` the programme's objective."""
+        above, below = self.add_change(programme, power)
         worst = programme.columns(1, cost=_WORST_OVERSHOOT)
         for sign, edge_kw in ((1, self.lower_kw), (-1, self.upper_kw)):
             at = np.flatnonzero(np.isfinite(edge_kw))

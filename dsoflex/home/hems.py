@@ -112,8 +112,7 @@ class SimulatedHems:
         if request.home != self.home.name:
             faults.add("", "home", f"is '{request.home}', but this home is '{self.home.name}'")
         if request.steps != len(horizon) or not horizon.same_steps(request.horizon or horizon):
-            steps = f"{len(horizon)} steps of {horizon.step_minutes} min from {horizon.index[0]}"
-            faults.add("", "horizon", f"differs from the home's {steps}")
+            faults.add("", "horizon", f"differs from the home's {horizon}")
         faults.raise_any()
 
 

@@ -1,0 +1,40 @@
+"""Bands: each home's planned power plus its share of the headroom to a somewhat tighter target."""
+
+import numpy as np
+
+from dsoflex.dso.opf import BACK_OFF
+from dsoflex.dso.zone import Zone
+
+_FELT = 0.05
+"""A check binds a home that moves it at least this much, against the home that moves it most."""
+_SETTLING_BACK_OFF = 2 * BACK_OFF
+
+
+def rooms_kw(
+    zone: Zone, change_kw: np.ndarray, asked: np.ndarray, tighten: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far each home may go below and above its planned power, each [home, step].
+
+    If all `asked` homes stay within that, the limits hold. The room is negative where a home
+    must move. The target lies inside the limit by `tighten` times the excess without control.
+    """
+    added_kw = zone.at_points(change_kw)
+    excess = zone.excess(added_kw) + zone.margin + _SETTLING_BACK_OFF
+    uncontrolled = zone.excess(0.0) + zone.margin
+    excess += tighten * np.where(np.isfinite(uncontrolled), uncontrolled, 0).clip(0)
+    rooms = np.full((2, *change_kw.shape), np.inf)
+    for step, step_excess in enumerate(excess):
+        checks = np.flatnonzero(np.isfinite(step_excess))
+        slopes = zone.slopes(added_kw[step], step, checks)[:, zone.point_of_home] * asked
+        strongest = np.abs(slopes).max(axis=1, keepdims=True, initial=0)
+        headroom = -step_excess[checks, None]
+        for side, harm in enumerate((-slopes, slopes)):
+            felt = harm > np.maximum(_FELT * strongest, 1e-9)
+            # Headroom is shared equally. A shortfall goes to the homes that help the most.
+            weights = np.where(headroom > 0, 1.0, harm) * felt
+            total = (weights * harm).sum(axis=1, keepdims=True).clip(1e-12)
+            shares = np.where(felt, headroom * weights / total, np.inf)
+            rooms[side, :, step] = shares.min(axis=0, initial=np.inf)
+    # Where two limits pull a home apart, it is asked to stay in the middle.
+    overlap = rooms.sum(axis=0).clip(max=0) / 2
+    return rooms[0] - overlap, rooms[1] - overlap

@@ -1,0 +1,34 @@
+"""The settings of the DSO's planning."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from dsoflex.caps import MAX_SCENARIOS
+from dsoflex.settings import Settings
+
+
+class Method(Settings):
+    """How the DSO plans."""
+
+    name: Literal["hybrid", "epso", "opf"] = "hybrid"
+    """`opf` is the multi-period OPF, `epso` the swarm, and `hybrid` the swarm around the OPF."""
+    max_rounds: int = Field(5, ge=1, le=50)
+    """Rounds of requests. More follow only to replace homes that drop out in the last."""
+    confidence: float = Field(0.9, ge=0, lt=1)
+    """Share of joint scenarios in which the grid must keep all limits all day; 0 plans for the
+    expected day alone."""
+    scenarios: int = Field(1000, ge=20, le=MAX_SCENARIOS)
+    """Joint scenarios from which the safety margins are taken."""
+    test_scenarios: int = Field(1000, ge=20, le=MAX_SCENARIOS)
+    """Fresh joint scenarios on which the final plan is tested."""
+    particles: int = Field(16, ge=4, le=500)
+    """Size of the DSO's swarm."""
+    generations: int = Field(20, ge=0, le=5000)
+    """Generations of the DSO's swarm, each time that it picks a plan."""
+    bands: bool = True
+    """Whether to send band requests."""
+    offered_trajectories: bool = True
+    """Whether to use the trajectories that offers vouch for. Off, R² is all there is at first."""
+    untested_share: float = Field(0.05, ge=0, le=1)
+    """Highest share of a round's trajectory requests that may rest on R² alone."""

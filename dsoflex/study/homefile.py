@@ -1,0 +1,66 @@
+"""The home file: one household on its own, for `offer`, `check` and `respond`."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from dsoflex.errors import Faults
+from dsoflex.home.equipment import Equipment
+from dsoflex.home.hems import SimulatedHems
+from dsoflex.home.household import build_home
+from dsoflex.home.preferences import HemsSettings
+from dsoflex.horizon import Horizon
+from dsoflex.settings import InputFile, Settings, checked
+from dsoflex.study.casefile import read_toml
+from dsoflex.study.chance import generator, stream
+from dsoflex.study.meters import MeterFormat
+from dsoflex.study.series import SeriesFiles
+
+
+class NetLoad(Settings):
+    """What the home draws apart from its controllable devices."""
+
+    scenarios: InputFile
+    """Scenarios of load less PV in kW (`time,s1,s2,…`); `dsoflex forecast` writes such a file."""
+
+
+class HomeFile(Equipment):
+    """One home."""
+
+    format_version: Literal[1] = 1
+    """Version of this format."""
+    name: str = Field(min_length=1, max_length=200)
+    """The name that the DSO knows it by. Left out, it is the file's name."""
+    seed: int = Field(1, ge=0)
+    """The same seed gives the same offer."""
+    horizon: Horizon
+    """The period that is offered."""
+    net_load: NetLoad | None = None
+    """Left out, it is zero."""
+    hems: HemsSettings = HemsSettings()
+    """How it offers and answers."""
+    files: MeterFormat = MeterFormat()
+    """What its time series files leave open."""
+
+
+def read_home(path: Path, notices: list[str], *, seed: int | None = None) -> SimulatedHems:
+    """The HEMS of a home file. What was assumed about its files is added to `notices`."""
+    data = {"name": path.stem} | read_toml(path) | ({} if seed is None else {"seed": seed})
+    found = checked(HomeFile, data, path, {"folder": path.parent})
+    files, faults = SeriesFiles(found.horizon, found.files, notices), Faults()
+    net_kw = np.zeros((1, len(found.horizon)))
+    with faults.gather():
+        net_kw = files.scenarios(found.net_load.scenarios) if found.net_load else net_kw
+    with faults.gather():
+        home = build_home(
+            found.name,
+            found,
+            files.surroundings(generator(found.seed, "habits", found.name)),
+            net_kw,
+            confidence=found.hems.confidence,
+            end_state=found.hems.end_state or "free",
+        )
+    faults.raise_any()
+    return SimulatedHems(home, found.hems, stream(found.seed, "offer", found.name))

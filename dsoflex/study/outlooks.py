@@ -1,0 +1,114 @@
+"""Forecasts of the study's profiles and meters. Each distinct series is forecast once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from dsoflex.errors import bad_input
+from dsoflex.forecast.copula import correlate
+from dsoflex.forecast.models import NoHistory, forecast
+from dsoflex.grid.profiles import Profiles
+from dsoflex.study.case import Case, MeterSource
+from dsoflex.study.series import SeriesFiles
+
+Kind = Literal["load", "pv"]
+_SIGMAS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What is known of one series over the horizon."""
+
+    mean: np.ndarray
+    draw: Callable[[np.ndarray], np.ndarray] | None
+    """White noise [scenario, step] to scenarios; None if the series is certain."""
+    shared: bool
+    """Its noise is the feeder's weather, not its owner's own."""
+    actual: np.ndarray | None
+    """What really happened, if the data has it."""
+    given: np.ndarray | None = None
+    """The user's own scenarios, if that is all there is."""
+    extremes: np.ndarray | None = None
+    """The lowest and the highest that it can plausibly be in each step."""
+
+
+class Outlooks:
+    def __init__(
+        self, case: Case, profiles: Profiles, files: SeriesFiles, notices: list[str]
+    ) -> None:
+        self._case, self._profiles, self._files, self._notices = case, profiles, files, notices
+        horizon = case.horizon
+        past = int(pd.Timedelta(days=case.forecast.history_days) / horizon.step)
+        first = horizon.index[0] - past * horizon.step
+        self.index = pd.date_range(first, periods=past + len(horizon), freq=horizon.step)
+        """The history and then the horizon."""
+        ones = np.ones(len(horizon))
+        self.constant = Outlook(ones, None, shared=False, actual=ones)
+        self._made: dict[object, Outlook] = {}
+
+    def profile(self, name: str, kind: Kind) -> Outlook:
+        key = (name, kind)
+        if key not in self._made:
+            history = self._profiles.power(name, self.index)
+            self._made[key] = self._forecast(history, kind, f"profile {name}", "")
+        return self._made[key]
+
+    def meter(self, source: MeterSource, home: str) -> dict[Kind, Outlook]:
+        """Load and PV apart where the file has them; else the net power, as a load."""
+        meter = self._files.meter(source.file, source.model_copy(update={"home": None}))
+        frame = meter.on(home, self.index, self._case.horizon.step)
+        frame = frame.loc[:, meter.homes[home][frame.columns].notna().any()]
+        net_kw = frame.get("import_kw", 0) - frame.get("export_kw", 0)
+        series: dict[Kind, pd.Series] = {"pv": frame["pv_kw"]} if "pv_kw" in frame else {}
+        if "load_kw" in frame:
+            series["load"] = frame["load_kw"]
+        elif "import_kw" in frame or "export_kw" in frame:
+            series["load"] = net_kw + series.get("pv", 0)
+        for kind, history in series.items():
+            if (key := (id(meter), home, kind)) not in self._made:
+                span = meter.homes[home].index[[0, -1]].strftime("%Y-%m-%d")
+                hint = f"; its data runs from {span[0]} to {span[1]}, so set horizon.start to suit"
+                self._made[key] = self._forecast(history.to_numpy(), kind, str(source.file), hint)
+        return {kind: self._made[id(meter), home, kind] for kind in series}
+
+    @staticmethod
+    def given(scenarios_kw: np.ndarray) -> Outlook:
+        """Scenario k of one file goes with scenario k of every other."""
+
+        def draw(white: np.ndarray) -> np.ndarray:
+            count = len(scenarios_kw)
+            return scenarios_kw[(ndtr(white[:, 0]) * count).astype(int).clip(max=count - 1)]
+
+        extremes = np.array([scenarios_kw.min(axis=0), scenarios_kw.max(axis=0)])
+        return Outlook(scenarios_kw.mean(axis=0), draw, True, None, scenarios_kw, extremes)
+
+    def _forecast(self, values: np.ndarray, kind: Kind, source: str, hint: str) -> Outlook:
+        case, history = self._case, pd.Series(values, self.index)
+        weather = self._weather() if kind == "pv" else None
+        try:
+            made = forecast(
+                history, case.horizon.index, kind=kind, settings=case.forecast, weather=weather
+            )
+        except NoHistory as error:
+            raise bad_input(source, "", f"{error}{hint}") from None
+        lines = [f"Forecast of {kind}: {text}" for text in made.notices]
+        self._notices += [line for line in lines if line not in self._notices]
+        actual = values[-len(case.horizon) :]
+        return Outlook(
+            made.mean,
+            lambda white: made.draw(correlate(white, made.range_steps)),
+            shared=kind == "pv",
+            actual=None if np.isnan(actual).any() else actual,
+            extremes=made.draw(np.outer([-_SIGMAS, _SIGMAS], np.ones(len(actual)))),
+        )
+
+    def _weather(self) -> pd.DataFrame | None:
+        if (source := self._case.weather) is None:
+            return None
+        table, horizon = self._files.table(source.file, source), self._case.horizon
+        covered = self.index[self.index >= min(table.start, horizon.index[0])]
+        return table.on(covered, horizon.step).reindex(self.index)

@@ -1,0 +1,99 @@
+"""Hands the DSO what it may know, and lets it negotiate."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsoflex.dso.margins import Tails, allowed_failures, set_margins
+from dsoflex.dso.method import Method
+from dsoflex.dso.negotiation import Ask, Record, negotiate
+from dsoflex.dso.options import Options
+from dsoflex.dso.planner import Planner
+from dsoflex.dso.zone import Zone
+from dsoflex.exchange.messages import Offer
+from dsoflex.study.chance import generator
+from dsoflex.study.workers import Workers
+from dsoflex.study.world import World, batches
+
+
+@dataclass(frozen=True)
+class Plan:
+    zones: list[Zone]
+    record: Record
+    confirmed_kw: dict[str, np.ndarray]
+    """Each home's trajectory."""
+    change_kw: dict[str, np.ndarray]
+    """What it changes at the meter."""
+
+
+def default_devices_kw(world: World, offers: Mapping[str, Offer]) -> dict[str, np.ndarray]:
+    """What each meter is said to read by default, beyond the DSO's forecast of its base load."""
+    base_kw = world.expected().owners_kw
+    return {name: offer.base_kw + offer.default_kw - base_kw[name] for name, offer in offers.items()}
+
+
+def dso_zone(world: World, devices_kw: dict[str, np.ndarray]) -> Zone:
+    """One zone of a world as the DSO sees it, without margins as yet."""
+    expected, homes = world.expected(), list(world.device_points)
+    generation_kw, load_kw = [], []
+    # The cautious case may relieve as much as each source can plausibly reach.
+    for ranges_kw in (
+        [source.mean_kw[None] for source in world.sources],
+        [source.range_kw for source in world.sources],
+    ):
+        generation_kw.append(-world.total(kw.min(axis=0).clip(max=0) for kw in ranges_kw).p_kw)
+        load_kw.append(world.total(kw.max(axis=0).clip(0) for kw in ranges_kw).p_kw)
+    return Zone(
+        world.feeder,
+        world.with_devices(expected.p_kw, devices_kw),
+        expected.q_kvar,
+        np.array(generation_kw),
+        world.with_devices(np.array(load_kw), devices_kw),
+        homes,
+        world.position(homes),
+        np.zeros(world.feeder.limit.shape),
+    )
+
+
+def make_plan(
+    world: World, offers: Mapping[str, Offer], ask: Ask, method: Method, workers: Workers
+) -> Plan:
+    parts, devices_kw = world.zones(), default_devices_kw(world, offers)
+    zones = [dso_zone(part, devices_kw) for part in parts]
+    planners = [
+        Planner(
+            zone,
+            [Options(offers[name], offered=method.offered_trajectories) for name in zone.homes],
+            method,
+            generator(world.seed, "swarm", number),
+        )
+        for number, zone in enumerate(zones)
+    ]
+    tails: list[Tails] = []
+
+    def measure(z: int) -> Tails:
+        keep = allowed_failures(method) + 1
+        return Tails(zones[z], planners[z].change_kw, _deviations(parts[z], method), keep)
+
+    def review_margins() -> None:
+        if method.confidence:
+            if not tails:
+                tails[:] = workers.map("Safety margins", measure, range(len(zones)))
+            set_margins(zones, tails, [planner.change_kw for planner in planners], method)
+
+    record = negotiate(planners, ask, method, review_margins)
+    homes = {home.offer.home: home for planner in planners for home in planner.homes}
+    return Plan(
+        zones,
+        record,
+        {name: homes[name].x_kw[homes[name].standing] for name in offers},
+        {name: homes[name].change_kw[homes[name].standing] for name in offers},
+    )
+
+
+def _deviations(world: World, method: Method) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    expected = world.expected()
+    for batch in batches(method.scenarios):
+        drawn = world.scenarios("planning", batch)
+        yield drawn.p_kw - expected.p_kw, drawn.q_kvar - expected.q_kvar

@@ -1,0 +1,147 @@
+"""From a case to everything that a study starts with. All faults of the input surface here."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dsoflex.errors import Faults
+from dsoflex.grid.feeder import Feeder
+from dsoflex.grid.reading import Grid, read_grid
+from dsoflex.home.household import Home, build_home
+from dsoflex.settings import checked
+from dsoflex.study.case import Case, Misbehaviour
+from dsoflex.study.casefile import CaseSource, case_data
+from dsoflex.study.chance import drawn, generator
+from dsoflex.study.events import Add, Scale
+from dsoflex.study.placement import Placed, matching, place_homes
+from dsoflex.study.series import SeriesFiles
+from dsoflex.study.sources import Source, SourceMaker
+from dsoflex.study.world import World, draw
+
+
+@dataclass(frozen=True)
+class Setup:
+    case: Case
+    source: str
+    """How messages name the case."""
+    grid: Grid
+    placed: dict[str, Placed]
+    homes: dict[str, Home]
+    misbehaving: dict[str, Misbehaviour]
+    known: World
+    """The world that the plan is made for."""
+    real: World
+    """The same with the surprises; the very same object if there are none."""
+    notices: list[str]
+
+
+def set_up(
+    case: CaseSource, changes: Mapping[str, Any] | None = None, net: Any | None = None
+) -> Setup:
+    data, source, folder = case_data(case, changes)
+    if net is not None and isinstance(data.setdefault("grid", {}), dict):
+        data["grid"]["source"] = "a net in memory"
+    context = {"folder": folder}
+    found = checked(Case, data, source, context)
+    grid = read_grid(found.grid.source if net is None else net, three_phase=found.grid.three_phase)
+    placed = place_homes(found, grid.sites, source, context)
+    notices, faults = list(grid.notices), Faults()
+    if not found.exchange and any(home.settings.external for home in placed):
+        faults.add(source, "exchange", "is missing, but some homes are external")
+    files = SeriesFiles(found.horizon, found.files, notices)
+    with faults.gather():
+        misbehaving = _misbehaving(found, placed, source)
+    with faults.gather():
+        maker = SourceMaker(found, grid, files, source, notices)
+        known, real = _worlds(found, grid, placed, maker, source)
+        homes = _homes(found, placed, known.sources, files)
+    faults.raise_any()
+    by_name = {home.name: home for home in placed}
+    return Setup(found, source, grid, by_name, homes, misbehaving, known, real, notices)
+
+
+def _worlds(
+    case: Case, grid: Grid, placed: Sequence[Placed], maker: SourceMaker, source: str
+) -> tuple[World, World]:
+    plain, sites = maker.of_sites(placed), list(grid.sites.itertuples())
+    device_points = {
+        home.name: maker.single_point(
+            sites[home.site], home.settings.device_phase, home.settings.phase
+        )
+        for home in placed
+    }
+    every = maker.with_events(plain, case.events)
+    used = {point for one in every for point, _ in one.shares} | set(device_points.values())
+    at = {point: n for n, point in enumerate(sorted(used))}
+    inverters = [
+        (at[point], share * one.rated_kw, one.inverter)
+        for one in plain
+        for point, share in one.shares
+        if one.inverter
+    ]
+
+    def world(events: Sequence[Any], sources: list[Source]) -> World:
+        feeder = Feeder(
+            grid.net,
+            list(at),
+            case.horizon,
+            case.limits,
+            three_phase=grid.three_phase,
+            events=[event for event in events if not isinstance(event, Scale | Add)],
+            inverters=inverters,
+            source=source,
+        )
+        return World(feeder, sources, device_points, case.seed)
+
+    real, known = world(case.events, every), [event for event in case.events if event.known]
+    if len(known) == len(case.events):
+        return real, real
+    return world(known, maker.with_events(plain, known)), real
+
+
+def _homes(
+    case: Case, placed: Sequence[Placed], sources: Sequence[Source], files: SeriesFiles
+) -> dict[str, Home]:
+    owned: dict[str, list[Source]] = defaultdict(list)
+    for source in sources:
+        owned[source.owner].append(source)
+    faults, homes = Faults(), {}
+    for home in placed:
+        with faults.gather():
+            homes[home.name] = build_home(
+                home.name,
+                home.settings,
+                files.surroundings(generator(case.seed, "habits", home.name)),
+                _own_scenarios(case, owned[home.name]),
+                expected_kw=np.sum([source.mean_kw for source in owned[home.name]], axis=0),
+                confidence=case.hems.confidence,
+                end_state=case.hems.end_state or "default",
+            )
+    faults.raise_any()
+    return homes
+
+
+def _own_scenarios(case: Case, sources: list[Source]) -> np.ndarray:
+    """A home with a scenario file checks itself in exactly those scenarios."""
+    given = [s.scale * s.outlook.given for s in sources if s.outlook.given is not None]
+    forecast = [source for source in sources if source.outlook.given is None]
+    count = len(given[0]) if given else case.scenarios
+    return np.sum([*given, *draw(forecast, case.seed, "home", count)], axis=0, dtype=float)
+
+
+def _misbehaving(case: Case, placed: Sequence[Placed], source: str) -> dict[str, Misbehaviour]:
+    """A home follows the first entry that takes it."""
+    names = [home.name for home in placed if home.settings.devices and not home.settings.external]
+    faults, found = Faults(), {}
+    for number, entry in enumerate(case.misbehaviour):
+        with faults.gather():
+            field, patterns = f"misbehaviour.{number}.homes", entry.homes or ["*"]
+            named = {name for one in patterns for name in matching(one, names, source, field)}
+            free = [name for name in names if name in named and name not in found]
+            rng = generator(case.seed, "misbehaviour", number)
+            found |= dict.fromkeys(drawn(free, int(entry.share * len(named) + 0.5), rng), entry)
+    faults.raise_any()
+    return found
