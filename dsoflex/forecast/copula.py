@@ -5,6 +5,12 @@ import math
 import numpy as np
 from numba import njit
 
+from dsoflex.forecast.distribution import Forecast
+from dsoflex.forecast.scores import variogram_score
+
+_RANGES_HOURS = (0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0, 14.0, 24.0)
+_TRIAL_SCENARIOS, _TRIAL_LAGS = 40, 6
+
 
 def correlate(white: np.ndarray, range_steps: float) -> np.ndarray:
     """Standard normals [..., T] with covariance exp(−|k1 − k2| / range) from white noise.
@@ -27,3 +33,17 @@ def _recur(white: np.ndarray, rho: float) -> np.ndarray:
             normal = rho * normal + fresh * white[row, step]
             normals[row, step] = normal
     return normals
+
+
+def best_range_hours(trials: list[Forecast], observed: np.ndarray) -> float:
+    """The range with the least variogram score on past days: their forecasts, and [days, slots]."""
+    slots = observed.shape[1]
+    lags = np.unique(np.geomspace(1, slots / 2, _TRIAL_LAGS).round().astype(int))
+    # The noise only serves to take an expectation: it is fixed, and the same for every range.
+    noise = np.random.default_rng(0)
+    scores = np.zeros(len(_RANGES_HOURS))
+    for trial, day in zip(trials, observed, strict=True):
+        white = noise.standard_normal((_TRIAL_SCENARIOS, slots), np.float32)
+        normals = np.array([correlate(white, hours * slots / 24) for hours in _RANGES_HOURS])
+        scores += variogram_score(trial.draw(normals), day, lags)
+    return _RANGES_HOURS[scores.argmin()]

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 from numba import njit
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 
@@ -81,6 +81,15 @@ def _gap_shares(levels: tuple[float, ...]) -> np.ndarray:
 
 def _tail(beyond: np.ndarray, outer: float, inner: float) -> np.ndarray:
     return np.maximum(np.log(outer / beyond), 0) / np.log(inner / outer)
+
+
+def widened_levels(cases: float) -> np.ndarray:
+    """The levels to read from a few independent `cases`, so that new values keep to LEVELS.
+
+    The quantiles of a small sample lie too close together for what comes next. Student's
+    prediction interval says by how much.
+    """
+    return ndtr(stdtrit(cases - 1, LEVELS) * np.sqrt(1 + 1 / cases))
 
 
 def bounded(quantiles: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) -> Forecast:

@@ -1,0 +1,43 @@
+"""Scores of probabilistic forecasts. Lower is better, except for coverage."""
+
+import numpy as np
+
+
+def pinball(levels: np.ndarray, quantiles: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """[..., Q, T] the quantile loss of `quantiles` [..., Q, T] against `observed` [..., T]."""
+    error = observed[..., None, :] - quantiles
+    return error * (levels[:, None] - (error < 0))
+
+
+def crps(levels: np.ndarray, quantiles: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """[..., T] the continuous ranked probability score: twice the pinball loss over all levels."""
+    widths = np.diff(np.r_[0, (levels[1:] + levels[:-1]) / 2, 1])
+    return 2 * widths @ pinball(levels, quantiles, observed)
+
+
+def covered(
+    levels: np.ndarray, quantiles: np.ndarray, observed: np.ndarray, *, share: float
+) -> np.ndarray:
+    """[T] whether each observation lies in the central interval of probability `share`."""
+    low, high = (np.abs(levels - (1 + side * share) / 2).argmin() for side in (-1, 1))
+    return (quantiles[low] <= observed) & (observed <= quantiles[high])
+
+
+def variogram_score(
+    scenarios: np.ndarray, observed: np.ndarray, lags: np.ndarray | None = None
+) -> np.ndarray:
+    """[...] the variogram score of order ½ of `scenarios` [..., N, T] against `observed` [T].
+
+    It sums (|y[i] − y[j]|^½ − mean |x[i] − x[j]|^½)² over the pairs i < j with the weight
+    1 / (j − i). Pairs with a missing observation are left out. Given rising `lags`, only those
+    distances are computed, and each stands for all up to the next.
+    """
+    steps = len(observed)
+    lags = np.arange(1, steps) if lags is None else lags
+    weights = np.add.reduceat(1 / np.arange(1, steps), lags - 1)
+    score = np.zeros(scenarios.shape[:-2])
+    for lag, weight in zip(lags, weights, strict=True):
+        expected = np.sqrt(np.abs(scenarios[..., lag:] - scenarios[..., :-lag])).mean(axis=-2)
+        error = np.sqrt(np.abs(observed[lag:] - observed[:-lag])) - expected
+        score += weight * np.nansum(error**2, axis=-1)
+    return score
