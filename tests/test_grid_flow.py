@@ -44,7 +44,7 @@ def net():
     return village()
 
 
-def tangled(net):
+def tangled(net, three_phase):
     """The village with everything that pandapower treats specially."""
     net = copy.deepcopy(net)
     fused, behind, dead, adrift = pp.create_buses(net, 4, 0.4)
@@ -53,7 +53,8 @@ def tangled(net):
     pp.create_switch(net, NEAR, fused, "b")
     add_cable(net, fused, behind)
     add_cable(net, behind, FAR, in_service=False)
-    add_cable(net, STUB, dead)
+    # runpp_3ph gives NaN everywhere if a line in service ends at a bus that is not.
+    add_cable(net, STUB, dead, in_service=not three_phase)
     add_cable(net, NEAR, SIDE)
     pp.create_shunt(net, behind, q_mvar=-0.005)
     add_source(net, NEAR, in_service=False)
@@ -94,7 +95,7 @@ def test_radial_net_behind_a_150_degree_shift(net, three_phase):
 
 @both_models
 def test_meshes_switches_shunts_and_several_sources(net, three_phase):
-    feeder = feeder_on(*tangled(net), three_phase=three_phase, events=CAPS)
+    feeder = feeder_on(*tangled(net, three_phase), three_phase=three_phase, events=CAPS)
     assert_agrees_with_pandapower(feeder, random_kw(feeder))
     assert feeder.supplied[0].tolist() == [True] * 7 + [False, False, True]
 

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,15 @@ from dsoflex.grid.admittance import changed, solved_nodes
 from dsoflex.grid.checks import PHASES
 from dsoflex.grid.feeder import Feeder, Flow
 
+_BUS_STEPS_WORTH_COMPILING = 50_000
+_RECYCLE = {"recycle": {"bus_pq": True, "trafo": False, "gen": False}}
+
 
 def pandapower_check(feeder: Feeder, p_kw: np.ndarray, q_kvar: np.ndarray) -> Flow:
     """The feeder's checks from `runpp` or `runpp_3ph`, for power [step, point] including Q(U).
 
-    Each step starts afresh, so a divergence marks that step only.
+    A balanced step reuses pandapower's matrices from the one before, unless an event or a
+    divergence came between: pandapower would ignore the first and carry on the second.
     """
     p_kw, q_kvar = (np.broadcast_to(power, feeder.supplied.shape) for power in (p_kw, q_kvar))
     net = copy.deepcopy(feeder.net)
@@ -26,11 +31,16 @@ def pandapower_check(feeder: Feeder, p_kw: np.ndarray, q_kvar: np.ndarray) -> Fl
     readings = _readings(net, feeder)
     values = np.full(feeder.limit.shape, np.nan)
     converged = np.zeros(len(values), bool)
-    for step, state in enumerate(feeder.timeline.state_of_step):
+    states = feeder.timeline.state_of_step
+    options = {"numba": len(net.bus) * len(states) >= _BUS_STEPS_WORTH_COMPILING}
+    solver = pp.runpp_3ph if feeder.three_phase else pp.runpp
+    for step, state in enumerate(states):
+        warm = not feeder.three_phase and converged[step - 1] and states[step - 1] == state
         served = feeder.supplied[step]
         loads.set(np.where(served, p_kw[step], 0.0), np.where(served, q_kvar[step], 0.0))
         with changed(net, feeder.timeline.states[state]):
-            if not _run(net, three_phase=feeder.three_phase):
+            solved = warm and _converges(solver, net, options | _RECYCLE)
+            if not (solved or _converges(solver, net, options)):
                 continue
         if feeder.three_phase:
             _complete_ext_grid_power(net)
@@ -84,13 +94,12 @@ class _Loads:
             loads[f"q{phase}_mvar"] = np.bincount(self._load_of_point, share * q_kvar) / 1000
 
 
-def _run(net: Any, *, three_phase: bool) -> bool:
-    """Whether pandapower converges. With numba, compiling would take longer than it saves."""
+def _converges(solver: Callable[..., None], net: Any, options: dict[str, Any]) -> bool:
     # On the way to a divergence, NumPy and SciPy warn of overflows and singular matrices.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
-            (pp.runpp_3ph if three_phase else pp.runpp)(net, numba=False)
+            solver(net, **options)
         except pp.LoadflowNotConverged:
             return False
     return True
