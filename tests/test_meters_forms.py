@@ -351,6 +351,7 @@ def two_rows(header, first, second):
         (two_rows("time,kW", ",", ","), "no column of numbers"),
         (two_rows("time,minutes,kW", ",30,1", ",30,2"), "overlaps"),
         ("time,kW\n2024-06-13 00:00,1", "has one row"),
+        ("time,kW\n2024-06-13,1\n2124-06-13,1", "over a year"),
         ("time,kW\n", "no rows with a date"),
         ("\n \n", "is empty"),
         ("PK\x03\x04 cut short", "not a readable .xlsx"),

@@ -52,7 +52,8 @@ class Cells(NamedTuple):
         return [self.texts[code] for code in self.codes[row].tolist()]
 
     def rows(self, which: np.ndarray | slice) -> "Cells":
-        return Cells(self.codes[which], self.texts, self.lines[which])
+        # Everything that follows works column by column.
+        return Cells(np.asfortranarray(self.codes[which]), self.texts, self.lines[which])
 
     def text(self, row: int, column: int) -> str:
         return self.texts[self.codes[row, column]]
@@ -123,7 +124,7 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 def _decodes(data: bytes, encoding: str) -> bool:
     try:
-        data.decode(encoding)
+        codecs.getincrementaldecoder(encoding)().decode(data, final=True)
     except UnicodeError:
         return False
     return True
@@ -169,9 +170,9 @@ def _gathered(rows: Rows, reading: Reading) -> Cells:
         raise reading.refusal(where, f"has {width:,} cells, which is too many")
     tidy: dict[str, int] = {"": 0}
     merged = np.array([tidy.setdefault(_trimmed(text), len(tidy)) for text in code_of], np.int32)
-    codes = np.zeros((len(widths), width), np.int32, order="F")
+    codes = np.zeros((len(widths), width), np.int32)
     codes[np.arange(width) < np.asarray(widths)[:, None]] = merged[np.asarray(flat)]
-    cells = Cells(codes[:, codes.any(axis=0)], list(tidy), np.asarray(lines))
+    cells = Cells(codes.compress(codes.any(axis=0), axis=1), list(tidy), np.asarray(lines))
     return cells.rows(np.flatnonzero(codes.any(axis=1)))
 
 

@@ -133,7 +133,7 @@ def _home_in(name: str, channel: str) -> str:
     kept = (
         piece
         for piece in pieces
-        if not any(v.fill(piece) for v in (words.CHANNEL_WORDS[channel], words.FILLER))
+        if not any(v.fill(piece) for v in (words.CHANNEL_WORDS[channel], words.GRID))
     )
     return "".join(kept).strip(" _-.:/|()[]")
 

@@ -18,7 +18,7 @@ CHANNELS = ("load", "pv", "import", "export")
 
 def _known_encoding(name: str) -> str:
     try:
-        "a".encode(name)
+        "a".encode(name, "surrogateescape")
     except (LookupError, ValueError):
         raise ValueError(f"'{name}' is not an encoding; use a name like cp1252") from None
     return name
@@ -65,7 +65,7 @@ class MeterFormat(Settings):
     """Whether positive net values are `import` (the default) or `export`."""
     quantity: Literal["load", "pv", "import", "export", "net"] | None = None
     """What a file of one quantity holds: `load`, `pv`, `import`, `export` or signed `net`."""
-    max_gap_minutes: float = Field(120, ge=0, le=10_080)
+    max_gap_minutes: float = Field(default=120, ge=0, le=10_080)
     """Gaps up to this long are filled by interpolation; longer ones are left out."""
 
     @field_validator("unit", mode="before")

@@ -235,7 +235,11 @@ def _unfolded(layout: Layout) -> Layout:
     """A file with one row per day as one with a row per step; any other file as it is."""
     steps, cells = _steps_in_header(layout.names), layout.cells
     kept = [column for column in range(len(layout.names)) if column not in steps]
-    if not steps or any(_tells_time(layout, column) for column in kept):
+    if (
+        not steps
+        or layout.date_column in steps
+        or any(_tells_time(layout, column) for column in kept)
+    ):
         return layout
     codes = np.column_stack(
         [

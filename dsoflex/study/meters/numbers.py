@@ -13,6 +13,7 @@ from dsoflex.study.meters.words import unit_of
 
 BLANKS = {"", "-", "--", "---", "–", "—", "?", "na", "n/a", "#n/a", "#nv", "nan", "null", "none"}
 
+_LARGEST = 1e30
 _PLAIN = re.compile(r"-?\d{1,30}(?:\.(?:\d{1,2}|\d{4,}))?|-?0\.\d+")
 _NUMBER = re.compile(
     r"'?(?P<sign>[-+(]?) ?(?P<digits>[\d.,][\d.,' ]*?)(?P<power>e[-+]?\d+)?(?P<after>[-)]?)"
@@ -45,7 +46,7 @@ def parse_number(text: str) -> Number | None:
         return None
     sign = "" if found["sign"] + found["after"] in ("", "+") else "-"
     point, comma = (_value(sign, found["digits"].strip(), found["power"], mark) for mark in ".,")
-    if not (math.isfinite(point) or math.isfinite(comma)):
+    if not (abs(point) < _LARGEST or abs(comma) < _LARGEST):
         return None
     return Number(point, comma, unit_of(found["unit"]) if found["unit"] else None)
 

@@ -188,11 +188,20 @@ class Timeline:
             length = _lengths(-stamps[::-1])[::-1]
         else:
             length = _lengths(stamps)
+        if length.max() > 366 * DAY + HOUR:
+            where = f"line {self.lines[self._order[rows[length.argmax()]]]}"
+            raise self.reading.refusal(
+                where, "its interval would last over a year; check the dates"
+            )
         start = stamps - length * self.at_end
         if len(overlap := np.flatnonzero(start[1:] < (start + length)[:-1])):
             one, other = self.lines[self._order[rows[overlap[0] : overlap[0] + 2]]]
             raise self.reading.refusal(f"line {other}", f"its interval overlaps that of line {one}")
-        return Series(int(self._keys[rows[0]]), stamps, Intervals(start, start + length, values))
+        return Series(
+            int(self._keys[rows[0]]),
+            stamps,
+            Intervals(start, start + length, np.asfortranarray(values)),
+        )
 
     @cached_property
     def _usual_length(self) -> np.ndarray:

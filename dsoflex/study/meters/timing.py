@@ -14,7 +14,6 @@ from dsoflex.study.meters.layout import STEPS_A_DAY, Layout
 from dsoflex.study.meters.numbers import is_number
 from dsoflex.study.meters.stamps import (
     Date,
-    Stamp,
     is_date,
     is_time_of_day,
     offset_in,
@@ -148,9 +147,11 @@ def _dates(
     if words.YEAR.fill(layout.names[column]) and months and days:
         used += [months[0], days[0]]
         month, day = (_numbers(layout, n, reading) for n in (months[0], days[0]))
-        found = pd.to_datetime({"year": number, "month": month, "day": day}, errors="coerce")
+        parts = pd.DataFrame({"year": number, "month": month, "day": day})
+        found = pd.to_datetime(parts.clip(upper=[9999, 13, 32]), errors="coerce")
         day = (found - pd.Timestamp(0)).dt.days.to_numpy(float)
-        _require(layout, column, ~np.isnan(day), "is not the year of a valid date", reading)
+        valid = ~np.isnan(day) & (number >= 1900) & (number <= 2200)
+        _require(layout, column, valid, "is not the year of a valid date", reading)
         return _Column(day, blank, blank), None
     if number[0] < 1e5:
         form, total, offset = "Excel's days since 1900", (number - _EXCEL_1970) * DAY, blank
@@ -196,31 +197,39 @@ def _parsed(
     halves = [texts]
     if any(split_range(text)[1] for text in texts[:20]):
         halves = [list(half) for half in zip(*map(split_range, texts), strict=True)]
-    columns: list[_Column] = []
-    for half in halves:
-        stamps = [parse_stamp(text if dated else _with_colon(text)) for text in half]
-        needs_date = dated and not columns
-        valid = np.array([bool(s and (s.date or not needs_date)) for s in stamps])
-        cause = "is not a date and time" if dated else "is not a time of day"
-        _require(layout, column, valid[rows], cause, reading)
-        columns.append(_resolved(layout, column, stamps, rows, reading))
-    return columns[0], columns[1] if len(columns) > 1 else None
+    if not dated:
+        halves = [list(map(_with_colon, half)) for half in halves]
+    start = _resolved(layout, column, halves[0], rows, reading, dated=dated)
+    ends = (_resolved(layout, column, half, rows, reading, dated=False) for half in halves[1:])
+    return start, next(ends, None)
 
 
 def _resolved(
-    layout: Layout, column: int, stamps: list[Stamp | None], rows: np.ndarray, reading: Reading
+    layout: Layout,
+    column: int,
+    texts: list[str],
+    rows: np.ndarray,
+    reading: Reading,
+    *,
+    dated: bool,
 ) -> _Column:
-    known = [stamp or Stamp(None, np.nan, np.nan) for stamp in stamps]
-    dates = list(dict.fromkeys(stamp.date for stamp in known if stamp.date))
+    """The stamps in `texts`, spread over the `rows`; each needs a date if `dated`."""
+    position: dict[Date | None, int] = {None: 0}
+    parsed = (
+        (position.setdefault(stamp.date, len(position)), *stamp[1:]) if stamp else (-1, 0, 0)
+        for stamp in map(parse_stamp, texts)
+    )
+    which, second, offset = np.fromiter(parsed, (float, 3), len(texts))[rows].T
+    cause = "is not a date and time" if dated else "is not a time of day"
+    _require(layout, column, which >= int(dated), cause, reading)
+    dates = [date for date in position if date]
     order = reading.format.date_order or _date_order(layout, column, dates, reading)
-    day_of = {None: np.nan} | {date: date.day(order) for date in dates}
-    table = np.array([(day_of[stamp.date], stamp.second, stamp.offset) for stamp in known])
-    valid = ~np.isnan(table[:, 0]) | [stamp.date is None for stamp in known]
+    day = np.array([np.nan, *(date.day(order) for date in dates)])[which.astype(int)]
     cause = "is not a valid date"
     if any(len(date.orders) > 1 for date in dates):
         cause += f" with the {_ORDERS[order]}; mend it, or {setting('date_order')}"
-    _require(layout, column, valid[rows], cause, reading)
-    return _Column(*(values[rows] for values in table.T))
+    _require(layout, column, ~np.isnan(day) | (which == 0), cause, reading)
+    return _Column(day, second, offset)
 
 
 def _date_order(layout: Layout, column: int, dates: list[Date], reading: Reading) -> str:
@@ -346,6 +355,8 @@ def _counted_steps(
     if column in hours and (minutes or not per_day):
         _require(layout, column, count <= 24, "is not an hour of the day", reading)
         past = _numbers(layout, minutes[0], reading) if minutes else 0
+        if minutes:
+            _require(layout, minutes[0], np.less(past, 60), "is not a minute", reading)
         return Timing(date._replace(second=count * HOUR + past * MINUTE).clock(), used + minutes)
     if not per_day:
         cause = f"counts to {last.max():.0f}, which is not a whole day; give times of day instead"

@@ -108,11 +108,12 @@ TARIFF = Words(
     t_[1-4] f_[1-3] tari[ef]*_[1-4] rate_[1-4] general controlled gc cl"""
 )
 PHASE = Words("l_[123] phase_[123abc] fase_[123]")
-TOTAL = Words("total* totaal sum summe summa suma somme som gesamt* overall razem celkem yhteensa")
+GRID = Words("grid")
+TOTAL = Words("total* totaal sum summe summa suma somme som gesamt* overall razem celkem")
 FILLER = Words(
     """active activa ativa attiva actieve wirk* energy energie energia power leistung puissance
     vermogen potencia electricity value values wert valeur valor waarde volume in of en de heures
-    mean average grid"""
+    mean average"""
 )
 COUNTER = Words(
     "cumul* kumul* acumul* counter *zahlerstand* *zaehlerstand* *meterstand* matarstallning index"
@@ -134,7 +135,8 @@ TIME = Words(
 )
 START = Words("start* from begin* von ab van vanaf debut desde inicio inizio dal fra fran od alku*")
 END = Words(
-    "end ending ended endtime until to bis ende tot eind* fin au jusqu* fim hasta fine til* slut* do"
+    """end ending ended endtime until to bis ende tot eind* fin au jusqu* fim hasta fine til till
+    slut* do"""
 )
 DURATION = Words(
     """minutes duration dauer duur duree duracion pas resolution resoluutio interval_length
