@@ -6,7 +6,6 @@ opens those that look like paths. Here a name in a file is only ever compared wi
 
 import json
 import zipfile
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +21,11 @@ from dsoflex.grid.findings import Findings, quietly
 Stored = dict[str, Any]
 """A net's entries by name: tables as DataFrames, the rest as plain values. Nothing is checked."""
 
+Cells = list[tuple[Any, ...]]
+
 MAX_ROWS = 10 * MAX_BUSES
+MAX_CELLS = 20_000_000
+_HEADING_ROWS = 10
 # The first bytes of a zip archive, which an .xlsx workbook is.
 ZIP_MARK = b"PK\x03\x04"
 
@@ -163,49 +166,61 @@ def _workbook(path: Path) -> Stored:
     try:
         with zipfile.ZipFile(path) as archive:
             _check_size(path, sum(part.file_size for part in archive.infolist()), "unpacks to")
-        with (
-            quietly(),
-            path.open("rb") as file,
-            closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
-        ):
-            titles = {sheet.title.strip().lower(): sheet for sheet in book.worksheets}
-            sheets = {
-                title: _sheet(sheet, title, path)
-                for title, sheet in titles.items()
-                if not title.startswith("res_")
-            }
+        sheets = _sheets(path, results=False)
+        cells = (cell for rows in sheets.values() for row in rows for cell in row)
+        if any(isinstance(cell, str) and cell.startswith("=") for cell in cells):
+            results = _sheets(path, results=True)
+            sheets = {title: _computed(rows, results[title]) for title, rows in sheets.items()}
     except InputError:
         raise
     except Exception as error:  # noqa: BLE001 - openpyxl raises whatever a damaged part causes
         cause = f"is not a readable Excel workbook ({error!s:.100})"
         raise bad_input(path, "", cause) from None
-    return _as_stored(sheets)
+    return _as_stored({title: _sheet_table(rows) for title, rows in sheets.items()})
 
 
-def _sheet(sheet: Any, title: str, path: Path) -> pd.DataFrame:
+def _sheets(path: Path, *, results: bool) -> dict[str, Cells]:
+    """Each sheet's cells, with either the formulas or their stored results."""
+    with (
+        quietly(),
+        path.open("rb") as file,
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=results)) as book,
+    ):
+        titles = {sheet.title.strip().lower(): sheet for sheet in book.worksheets}
+        sheets: dict[str, Cells] = {title: [] for title in titles if not title.startswith("res_")}
+        spanned = 0
+        for title, rows in sheets.items():
+            titles[title].reset_dimensions()
+            filled = width = 0
+            for row in titles[title].iter_rows(values_only=True):
+                # A far-off cell costs a few bytes in the file and a whole row or column in memory.
+                width = max(width, len(row))
+                spanned += width if any(row) else len(row) + 1
+                if spanned > MAX_CELLS:
+                    raise bad_input(path, title, f"takes the workbook over {MAX_CELLS:,} cells")
+                filled += row.count(None) < len(row)
+                check_rows(path, title, filled - _HEADING_ROWS)
+                rows.append(tuple(row))
+    return sheets
+
+
+def _computed(formulas: Cells, results: Cells) -> Cells:
+    """A formula that was never calculated stays text, so that it is not taken for a blank."""
+    return [
+        tuple(formula if result is None else result for formula, result in zip(*pair, strict=True))
+        for pair in zip(formulas, results, strict=True)
+    ]
+
+
+def _sheet_table(cells: Cells) -> pd.DataFrame:
     """A sheet whose first column is the index. Empty rows and titles above it are skipped."""
-    sheet.reset_dimensions()
-    filled = _filled_rows(sheet, title, path)
-    header = next((row for row in filled if any(cell is not None for cell in row[1:])), (None,))
-    width = len(header)
-    rows = [row[:width] + (None,) * (width - len(row)) for row in filled]
-    check_rows(path, title, len(rows))
-    frame = pd.DataFrame(rows, columns=range(width), dtype=object).set_index(0)
-    return frame.set_axis([str(cell).strip() for cell in header[1:]], axis="columns")
-
-
-def _filled_rows(sheet: Any, title: str, path: Path) -> Iterator[tuple[Any, ...]]:
-    filled = 0
-    cells = 0
-    for row in sheet.iter_rows(values_only=True):
-        # A far-off cell costs a few bytes in the file and a whole row or column in memory.
-        cells += len(row) + 10
-        if cells > 100 * MAX_ROWS:
-            raise bad_input(path, title, f"spans more than {100 * MAX_ROWS:,} cells")
-        if row.count(None) < len(row):
-            check_rows(path, title, filled - 10)
-            filled += 1
-            yield tuple(row)
+    filled = (row for row in cells if row.count(None) < len(row))
+    header = next((row for row in filled if any(cell is not None for cell in row[1:])), ())
+    named = [n for n, cell in enumerate(header) if n and cell is not None]
+    body = list(filled)
+    rows = [[row[n] if n < len(row) else None for n in named] for row in body]
+    index = pd.Index([row[0] for row in body], dtype=object)
+    return pd.DataFrame(rows, index, [str(header[n]).strip() for n in named], dtype=object)
 
 
 def _as_stored(sheets: dict[str, pd.DataFrame]) -> Stored:

@@ -44,8 +44,8 @@ def site_table(
     tables: Tables, profiles: Profiles, supplied: pd.Index, found: Findings, *, three_phase: bool
 ) -> pd.DataFrame:
     """One row for each element in service. `supplied` holds the buses that a slack reaches."""
-    parts = [_rows(name, tables[name]) for name in _KINDS]
-    sites = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    present = [name for name in _KINDS if len(tables[name])] or ["load"]
+    sites = pd.concat([_rows(name, tables[name]) for name in present], ignore_index=True)
     sites["low_voltage"] = sites["bus"].map(tables["bus"]["vn_kv"]) < 1
     sites["supplied"] = sites["bus"].isin(supplied)
     sites["split"] = False
@@ -63,7 +63,7 @@ def site_table(
     found.note("load", loads[(loads[VOLTAGE_DEPENDENCE] != 0).any(axis="columns")], text)
     text = "No slack reaches these, so they are unsupplied"
     found.note("sites", sites[~sites["supplied"]], text)
-    return sites[COLUMNS]
+    return sites[COLUMNS].copy()
 
 
 def own_profiles(stored: Stored, found: Findings) -> Profiles:

@@ -2,6 +2,7 @@
 
 import inspect
 import random
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def load(source: str, found: Findings) -> tuple[str, Stored]:
             net = _simbench(name) if package == "simbench" else _pandapower(name)
         return name, dict(net)
     path = Path(source)
-    if path.name == source and not path.suffix and not path.exists():
+    if re.fullmatch(r"[\w:-]{1,60}", source) and not path.exists():
         known = f"; use a file, {', '.join(BUNDLED)}, simbench:CODE or pandapower:NAME"
         raise bad_input(source, "", "is not a grid" + (suggestion(source, BUNDLED) or known))
     return path.stem, read_file(path, found)

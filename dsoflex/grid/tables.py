@@ -22,6 +22,18 @@ _FLAGS = {
 }
 # One comma is a decimal comma, unless it could as well mark thousands, as in 1,250.
 _DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?\d*,\d+([eE][+-]?\d+)?")
+# Other optional columns are blank in many a sound net, and a notice would be noise.
+_SELDOM_BLANK = (
+    "in_service",
+    "scaling",
+    "q_",
+    "shift_degree",
+    "parallel",
+    "df",
+    "c_nf",
+    "ps_",
+    "qs_",
+)
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo"}
 _FROM_TYPE = {
     "line": ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka"),
@@ -198,11 +210,11 @@ def _completed_from_types(
     return rows
 
 
-def _cells(rows: pd.DataFrame, column: str) -> pd.Series:
-    return rows[column] if column in rows else pd.Series(None, rows.index, dtype=object)
+def _cells(rows: pd.DataFrame, column: str) -> np.ndarray:
+    return rows[column].to_numpy() if column in rows else np.full(len(rows), None)
 
 
-def _blanks(cells: pd.Series) -> np.ndarray:
+def _blanks(cells: np.ndarray | pd.Series) -> np.ndarray:
     return np.array([is_blank(cell) for cell in cells], dtype=bool)
 
 
@@ -216,29 +228,29 @@ def _typed(
     """The wanted columns with their types and defaults. A faulty row out of service is dropped."""
     active = _in_service(rows) | (name in ("bus", "switch"))
     broken = np.zeros(len(rows), dtype=bool)
-    typed = {}
+    typed: dict[str, Any] = {}
     for key, column in columns.items():
         cells = _cells(rows, key)
         if column.kind == "text":
             typed[key] = pd.Series([_text(cell) for cell in cells], rows.index, dtype=object)
             continue
-        blank = _blanks(cells)
         values = np.array([(_flag if column.kind == "flag" else number)(c) for c in cells], float)
-        if key == "max_i_ka":
-            blank |= values == np.inf
+        # An infinite rating is one more way to say that there is none.
+        blank = _blanks(cells) | ((values == np.inf) & (key == "max_i_ka"))
         wrong = ~blank & ~_allowed(values, column, buses)
-        shown = listed(dict.fromkeys(f"{cell!r:.30}" for cell in cells[wrong & active]))
-        found.refuse(name, rows[wrong & active], f"should be {column.expected}, not {shown}", key)
-        if column.required:
+        if wrong.any():
+            shown = listed(dict.fromkeys(f"{cell!r:.30}" for cell in cells[wrong & active]))
+            cause = f"should be {column.expected}, not {shown}"
+            found.refuse(name, rows[wrong & active], cause, key)
+        if blank.any() and column.required:
             found.refuse(name, rows[blank & active], "is missing", key)
-            broken |= blank
-        elif key in ("in_service", "scaling") and key in rows:
-            found.note(name, rows[blank], f"A blank {key} is read as {column.default}")
-        broken |= wrong
-        stand_in = column.default if not column.required else np.nan
-        typed[key] = _as_kind(np.where(blank | wrong, stand_in, values), column, rows.index)
+        elif blank.any() and key in rows and key.startswith(_SELDOM_BLANK):
+            found.note(name, rows[blank & active], f"A blank {key} is read as {column.default}")
+        broken |= wrong | (blank & column.required)
+        values[blank | wrong] = np.nan if column.required else column.default
+        typed[key] = _as_kind(values, column)
     found.note(name, rows[broken & ~active], "Left out, being out of service and incomplete")
-    return pd.DataFrame(typed)[active | ~broken]
+    return pd.DataFrame(typed, rows.index)[active | ~broken].copy()
 
 
 def _allowed(values: np.ndarray, column: Column, buses: pd.DataFrame | None) -> np.ndarray:
@@ -249,12 +261,12 @@ def _allowed(values: np.ndarray, column: Column, buses: pd.DataFrame | None) -> 
     return allowed & (values == np.floor(values)) if column.kind == "whole" else allowed
 
 
-def _as_kind(values: np.ndarray, column: Column, index: pd.Index) -> pd.Series:
+def _as_kind(values: np.ndarray, column: Column) -> np.ndarray:
     if column.kind == "number":
-        return pd.Series(values, index)
+        return values
     # Where a fault left NaN, -1 lets the remaining checks run.
     whole = np.nan_to_num(values, nan=-1)
-    return pd.Series(whole.astype(bool if column.kind == "flag" else "int64"), index)
+    return whole.astype(bool if column.kind == "flag" else "int64")
 
 
 def _checked_switches(tables: Tables, found: Findings) -> pd.DataFrame:
@@ -278,7 +290,7 @@ def _checked_switches(tables: Tables, found: Findings) -> pd.DataFrame:
     lost = dangling & (switches["et"] == "b")
     found.refuse("switch", switches[lost], "is not the index of a bus", "element")
     found.note("switch", switches[dangling], "Left out, as their line or transformer is not there")
-    return switches[~dangling]
+    return switches[~dangling].copy()
 
 
 def _check_elements(tables: Tables, found: Findings) -> None:

@@ -21,6 +21,7 @@ _STUDIED_AS = {"dyn": "Dyn", "ynyn": "YNyn", "yzn": "Yzn", "dzn": "Yzn", "ynzn":
 
 def complete_zero_sequence(tables: Tables, found: Findings) -> None:
     """Changes `tables` in place."""
+    _disconnect_dead_ends(tables, found)
     _complete_slacks(tables["ext_grid"], found)
     _complete_lines(tables["line"], found)
     _complete_trafos(tables["trafo"], found)
@@ -28,6 +29,18 @@ def complete_zero_sequence(tables: Tables, found: Findings) -> None:
     same = {f"{c}0_pu": impedances[f"{c}_pu"] for c in ("rft", "xft", "rtf", "xtf")}
     text = "A missing zero-sequence impedance is taken to equal the positive-sequence one"
     found.note("impedance", _fill(impedances, same), text)
+    switches = tables["switch"]
+    resistive = switches[(switches["et"] == "b") & switches["closed"] & (switches["z_ohm"] > 0)]
+    text = "runpp_3ph counts only a third of a switch's z_ohm; enter it as a line if it matters"
+    found.note("switch", resistive, text)
+
+
+def _disconnect_dead_ends(tables: Tables, found: Findings) -> None:
+    """One line to a bus that is out of service makes `runpp_3ph` return NaN for the whole net."""
+    lines, live = tables["line"], tables["bus"]["in_service"]
+    dead = lines["in_service"] & ~(lines["from_bus"].map(live) & lines["to_bus"].map(live))
+    lines.loc[dead, "in_service"] = False
+    found.note("line", lines[dead], "Taken out of service, like the bus at their end")
 
 
 def _fill(table: pd.DataFrame, typical: dict[str, pd.Series] | dict[str, float]) -> pd.DataFrame:
