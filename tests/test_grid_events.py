@@ -21,6 +21,7 @@ from dsoflex.horizon import Horizon
 from dsoflex.settings import Settings, checked
 from tests.feeders import (
     FAR,
+    MV,
     POINTS,
     assert_agrees_with_pandapower,
     column,
@@ -119,6 +120,16 @@ def test_the_listed_changes_replay_in_plain_pandapower(net):
         np.testing.assert_allclose(values[step, own], found, atol=1e-5)
     assert len(changes) == 7
     assert network_changes(feeder_on(net, events=[Tap(position=1)])).empty
+
+
+@pytest.mark.parametrize("three_phase", [False, True])
+def test_a_blackout_serves_nobody(net, three_phase):
+    net = copy.deepcopy(net)
+    breaker = Switching(switch=pp.create_switch(net, MV, 0, "t"), closed=False, start="01:00")
+    feeder = feeder_on(net, events=[breaker, SubstationCap(import_kw=9)], three_phase=three_phase)
+    flow = assert_agrees_with_pandapower(feeder, random_kw(feeder))
+    assert not feeder.supplied[1].any()
+    assert flow.values[1, column(feeder, "ext_grid", 0, "import")] == pytest.approx(0, abs=1e-6)
 
 
 def test_overlapping_events(net):

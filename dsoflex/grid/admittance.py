@@ -179,7 +179,7 @@ def _branches(
     )
     y_pu = np.stack([from_from, from_to, to_from, to_to], axis=-1).reshape(-1, len(cases), 2, 2)
     ka_per_pu = len(cases) * first["baseMVA"] / (np.sqrt(3) * first["bus"][ends, BASE_KV])
-    branches = {}
+    branches: dict[tuple[str, int], Branch] = {}
     for table in ("line", "trafo"):
         span = slice(*net._pd2ppc_lookups["branch"].get(table, (0, 0)))
         rows = position[span][live[span]]

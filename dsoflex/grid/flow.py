@@ -11,9 +11,10 @@ import numpy as np
 from numba import njit
 
 TOLERANCE_PU = 1e-8
-MAX_ITERATIONS = 300
 MAGNITUDE, RATIO, POWER = range(3)
 
+_MAX_ITERATIONS = 300
+_MAX_DROOP_ITERATIONS = 2000
 _LANES = 32
 # A row of phasors holds the real parts of all lanes, then the imaginary ones. At this fixed
 # distance the compiler can tell that they do not overlap, and only then does it vectorise.
@@ -21,6 +22,7 @@ _IMAG = _LANES
 _SETTLED = TOLERANCE_PU**2
 _DROOP_TOLERANCE_KVAR = 1e-5
 _LEAST_RELAXATION = 0.01
+_MOST_RELAXATION_GROWTH = 1.5
 
 # Without reference counts, and wrappers for Python, these compile in a fraction of the time.
 _inner = njit(
@@ -163,7 +165,7 @@ def _solve(
         if droops is not None:
             droop[:] = 0.0
             aitken[0] = 1.0
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(_MAX_ITERATIONS if droops is None else _MAX_DROOP_ITERATIONS):
             _draw_currents(power, voltage, moving, work)
             _evaluate(sums, work, len(power) + 1, iterated_rows)
             _update_voltages(voltage_rows, no_load_pu, work, voltage, change)
@@ -319,13 +321,16 @@ def _move_towards_curves(
     power: np.ndarray,
     change: np.ndarray,
 ) -> None:
-    """A full step would make steep curves swing for ever, so Aitken's rule sets its length."""
+    """A full step would make steep curves swing for ever, so Aitken's rule sets its length.
+
+    That length, `aitken[0]`, grows slowly: a leap across a curve's corner can start a cycle.
+    """
     for k in range(_LANES):
         change[k] += aitken[3, k] * _SETTLED / _DROOP_TOLERANCE_KVAR**2
         if not change[k] > _SETTLED:
             aitken[0, k] = 0.0
         elif aitken[1, k] > 0:
-            length = aitken[0, k] * aitken[1, k] / aitken[2, k]
+            length = aitken[0, k] * min(_MOST_RELAXATION_GROWTH, aitken[1, k] / aitken[2, k])
             aitken[0, k] = min(1.0, max(_LEAST_RELAXATION, length))
     for inverter in range(len(droop)):
         for k in range(_LANES):

@@ -25,8 +25,8 @@ def pandapower_check(feeder: Feeder, p_kw: np.ndarray, q_kvar: np.ndarray) -> Fl
     """
     p_kw, q_kvar = (np.broadcast_to(power, feeder.supplied.shape) for power in (p_kw, q_kvar))
     net = copy.deepcopy(feeder.net)
-    # runpp_3ph lists the results of the external grids in service first.
-    net.ext_grid = net.ext_grid.sort_values("in_service", ascending=False, kind="stable")
+    if feeder.three_phase:
+        _prepare_for_three_phases(net)
     loads = _Loads(net, feeder)
     readings = _readings(net, feeder)
     values = np.full(feeder.limit.shape, np.nan)
@@ -92,6 +92,15 @@ class _Loads:
         for phase, share in self._shares.items():
             loads[f"p{phase}_mw"] = np.bincount(self._load_of_point, share * p_kw) / 1000
             loads[f"q{phase}_mvar"] = np.bincount(self._load_of_point, share * q_kvar) / 1000
+
+
+def _prepare_for_three_phases(net: Any) -> None:
+    # runpp_3ph lists the results of the external grids in service first.
+    live = net.ext_grid["in_service"] & net.ext_grid["bus"].map(net.bus["in_service"])
+    net.ext_grid = pd.concat([net.ext_grid[live], net.ext_grid[~live]])
+    # It fails if an event leaves nothing but their buses, so one gets an idle neighbour.
+    source = net.ext_grid["bus"].iloc[0]
+    pp.create_switch(net, source, pp.create_bus(net, net.bus.at[source, "vn_kv"]), "b", z_ohm=1)
 
 
 def _converges(solver: Callable[..., None], net: Any, options: dict[str, Any]) -> bool:
