@@ -31,27 +31,31 @@ class Days:
         """Steps in a day. Where the step does not divide a day, slots are slightly stretched."""
         return round(DAY_S / self.step.total_seconds())
 
-    def clock(self, times: pd.DatetimeIndex) -> np.ndarray:
+    def _clock(self, times: pd.DatetimeIndex) -> np.ndarray:
         """Seconds on the wall clock."""
         return utc_seconds(times.tz_convert(self.origin.tz).tz_localize(None))
 
-    def starts(self, days: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _origin_s(self) -> int:
+        return int(self._clock(pd.DatetimeIndex([self.origin]))[0])
+
+    def _starts(self, days: np.ndarray) -> np.ndarray:
         """[days, slots] the wall-clock second at which each slot starts."""
-        first = self.clock(pd.DatetimeIndex([self.origin]))[0]
-        return first + DAY_S * days[:, None] + DAY_S * np.arange(self.slots) / self.slots
+        return self._origin_s + DAY_S * days[:, None] + DAY_S * np.arange(self.slots) / self.slots
 
     def locate(self, times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
         """The day and the slot of each time."""
-        since = self.clock(times) - self.clock(pd.DatetimeIndex([self.origin]))[0]
+        since = self._clock(times) - self._origin_s
         return np.divmod(np.rint(since * self.slots / DAY_S).astype(int), self.slots)
 
     def middles(self, days: np.ndarray) -> np.ndarray:
-        return self.starts(days) + self.step.total_seconds() / 2
+        """[days, slots] the wall-clock second in the middle of each slot."""
+        return self._starts(days) + self.step.total_seconds() / 2
 
     def fold(self, series: pd.Series | pd.DataFrame, days: np.ndarray) -> np.ndarray:
         """[days, slots, ...] the row nearest each slot's start; NaN if none is half a step near."""
-        clock, first = np.unique(self.clock(series.index), return_index=True)
-        starts = self.starts(days)
+        clock, first = np.unique(self._clock(series.index), return_index=True)
+        starts = self._starts(days)
         half = self.step.total_seconds() / 2
         nearest = np.searchsorted(clock, starts - half).clip(max=len(clock) - 1)
         values = series.to_numpy(float)[first[nearest]]
@@ -77,4 +81,4 @@ class Days:
     def weekdays(self, days: np.ndarray) -> np.ndarray:
         """[days, slots] from 0 for Monday to 6 for Sunday."""
         # The clock's zero, 1 January 1970, was a Thursday.
-        return ((self.starts(days) // DAY_S).astype(int) + 3) % 7
+        return ((self._starts(days) // DAY_S).astype(int) + 3) % 7

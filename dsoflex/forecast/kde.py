@@ -65,9 +65,9 @@ class _Density:
         """[D] how much the day before each day resembles the day before `day`, if that is known."""
         before = np.r_[np.nan, self.level, np.nan]
         apart = before[:-2] - before[min(day - self.days.numbers[0], len(before) - 1)]
-        if np.isfinite(apart).sum() < 2 or np.nanstd(apart) < 1e-9:
-            return np.ones(len(apart))
-        deviations = np.nan_to_num(apart / np.nanstd(apart), nan=1.0)
+        known = ~np.isnan(apart)
+        spread = apart[known].std() if known.any() else 0
+        deviations = np.where(known, apart / spread, 1) if spread > 1e-9 else np.zeros(len(apart))
         return 1 / (1 + (deviations / _LEVEL_DEVIATIONS) ** 2)
 
 

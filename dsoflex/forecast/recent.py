@@ -8,12 +8,10 @@ from dsoflex.forecast.distribution import LEVELS
 
 def quantiles(days: Days, wanted: np.ndarray, *, count: int) -> np.ndarray:
     """[wanted, Q, slots] from each slot's last `count` readings before the wanted day."""
-    return np.array(
-        [last_quantiles(days.values[days.numbers < day], count, LEVELS) for day in wanted]
-    )
+    return np.array([last_quantiles(days.values[days.numbers < day], count) for day in wanted])
 
 
-def last_quantiles(values: np.ndarray, count: int, levels: np.ndarray) -> np.ndarray:
+def last_quantiles(values: np.ndarray, count: int) -> np.ndarray:
     """[Q, slots] of the last `count` numbers in each column of `values` [days, slots].
 
     The k-th of n values stands at the level k / (n + 1): the chance that a new value is lower.
@@ -22,7 +20,7 @@ def last_quantiles(values: np.ndarray, count: int, levels: np.ndarray) -> np.nda
     later = np.cumsum(~np.isnan(values[::-1]), axis=0)[::-1]
     ordered = np.sort(np.where(later <= count, values, np.nan), axis=0)
     n = np.minimum(later[0], count)
-    position = np.clip(levels[:, None] * (n + 1) - 1, 0, np.maximum(n - 1, 0))
+    position = np.clip(LEVELS[:, None] * (n + 1) - 1, 0, np.maximum(n - 1, 0))
     low, high = (
         np.take_along_axis(ordered, rank.astype(int), axis=0)
         for rank in (np.floor(position), np.ceil(position))

@@ -30,6 +30,12 @@ class Place(NamedTuple):
         declination, greenwich = _orbit(seconds)
         return _height(self.latitude, declination, greenwich + self.longitude)
 
+    def day_phase(self, seconds: np.ndarray) -> np.ndarray:
+        """The time of day on a scale with sunrise at −1 and sunset at 1, whatever the season."""
+        cosine = -np.tan(np.radians(self.latitude)) * np.tan(np.radians(_orbit(seconds)[0]))
+        # In the polar night a short day is assumed.
+        return self.hour_angle(seconds) / np.degrees(np.arccos(cosine.clip(-1, 0.9)))
+
 
 def _orbit(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sun's declination and its hour angle at Greenwich, in degrees (mean-element formulae)."""

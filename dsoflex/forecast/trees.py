@@ -6,16 +6,14 @@ roof's size, direction and shade out of the problem, so that a few months of his
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
 
 from dsoflex.forecast.boosting import boost
 from dsoflex.forecast.days import Days
 from dsoflex.forecast.distribution import widened_levels
-from dsoflex.forecast.recent import last_quantiles
 from dsoflex.forecast.sun import Place
 from dsoflex.forecast.weather import weather_features
 
-_CLEAR_DAYS, _CLEAR_FIRST_DAYS, _CLEAR_LEVEL, _CLEAR_SMOOTH_HOURS = 28, 7, 0.9, 0.2
+_CLEAR_DAYS, _CLEAR_FIRST_DAYS, _CLEAR_LEVEL = 28, 7, 0.9
 _ROWS, _AGE_DAYS, _LEAF_SHARE = 1_500, 60, 0.1
 # Less than this share of the peak is no output: inverters do not start on it.
 _OFF_SHARE = 0.005
@@ -28,7 +26,7 @@ def quantiles(days: Days, wanted: np.ndarray, *, place: Place, weather: pd.DataF
     height = place.height(seconds)
     # Roughly the light on level ground, with some twilight; never zero, so that it can divide.
     sun = np.sin(np.radians(height + 3)).clip(min=0) + 0.06
-    clear = _clear_output(days, numbers, sun)
+    clear = _clear_output(days, numbers, sun, place.day_phase(seconds))
     features = [
         height,
         place.hour_angle(seconds),
@@ -58,13 +56,23 @@ def quantiles(days: Days, wanted: np.ndarray, *, place: Place, weather: pd.DataF
     return np.where(found < _OFF_SHARE * clear.max(), 0, found).transpose(0, 2, 1)
 
 
-def _clear_output(days: Days, numbers: np.ndarray, sun: np.ndarray) -> np.ndarray:
-    """[days, slots] a high quantile of the weeks before each day, scaled to that day's sun."""
-    relative = (days.values / sun[: len(days.numbers)])[days.usable]
+def _clear_output(
+    days: Days, numbers: np.ndarray, sun: np.ndarray, phase: np.ndarray
+) -> np.ndarray:
+    """[days, slots] a high quantile of the weeks before each day, scaled to that day's sun.
+
+    Days are compared at the same phase, not the same time, since dawn moves from week to week.
+    """
+    grid = np.linspace(-2, 2, 2 * days.slots)
+    relative = np.empty((days.usable.sum(), len(grid)))
+    for curve, row in zip(relative, np.flatnonzero(days.usable), strict=True):
+        known = np.flatnonzero(~np.isnan(days.values[row]))
+        known = known[np.argsort(phase[row, known])]
+        curve[:] = np.interp(grid, phase[row, known], days.values[row, known] / sun[row, known])
     ends = np.searchsorted(days.numbers[days.usable], numbers).clip(min=_CLEAR_FIRST_DAYS)
-    level = np.array([_CLEAR_LEVEL])
-    high = [last_quantiles(relative[:end][-_CLEAR_DAYS:], _CLEAR_DAYS, level)[0] for end in ends]
-    clear = sun * gaussian_filter1d(high, _CLEAR_SMOOTH_HOURS * days.slots / 24, mode="wrap")
+    weeks = (relative[:end][-_CLEAR_DAYS:] for end in ends)
+    high = (np.quantile(curves, _CLEAR_LEVEL, axis=0, method="weibull") for curves in weeks)
+    clear = sun * [np.interp(at, grid, curve) for at, curve in zip(phase, high, strict=True)]
     return clear.clip(min=1e-3 * (clear.max() if clear.max() > 0 else days.past.max()))
 
 
