@@ -204,6 +204,17 @@ def test_an_old_history_is_used_with_a_notice():
     assert made.mean.sum() == pytest.approx(usual_load(DAY).sum(), rel=0.25)
 
 
+@pytest.mark.parametrize("kind", SERIES)
+def test_a_glitch_is_left_out_but_a_day_of_high_readings_is_not(kind):
+    history = SERIES[kind](SPRING)
+    history["2024-05-20 12:00"] = 6553.5
+    made = forecast(history, DAY, kind=kind, settings=QUICK)
+    assert "6553.5 at 2024-05-20 12:00" in made.notices[0]
+    assert made.ceiling.max() < 20
+    history.loc["2024-05-20 10:00":"2024-05-20 14:00"] = 6553.5
+    assert forecast(history, DAY, kind=kind, settings=QUICK).ceiling.max() > 6553
+
+
 def test_a_net_meter_goes_negative_by_day_only():
     made = forecast(load(SPRING) - pv(SPRING), DAY, kind="load", settings=QUICK)
     assert made.quantiles[11, 26] < -1 and made.quantiles[0, 2] > 0

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from dsoflex.forecast import kde, recent, sun, trees
 from dsoflex.forecast.copula import best_range_hours
-from dsoflex.forecast.days import Days, utc_seconds
+from dsoflex.forecast.days import DAY_S, Days, utc_seconds
 from dsoflex.forecast.distribution import Forecast, bounded
 from dsoflex.forecast.weather import usable_weather
 from dsoflex.settings import Settings
@@ -23,6 +23,8 @@ _MIN_DAYS = {"recent": 1, "kde": 7, "trees": 14}
 _TRIAL_DAYS, _UNTRIED_DAYS = 14, 3
 _UNTRIED_RANGE_HOURS = {"load": 1.0, "pv": 5.0}
 _STALE_DAYS = 2
+# A few readings this many times the third highest daily peak are a meter's glitch.
+_GLITCH_FACTOR, _MOST_GLITCHES = {"load": 10, "pv": 2}, 3
 
 
 class ForecastSettings(Settings):
@@ -116,7 +118,7 @@ def _days_before(
     past = past[past.index + step <= index[0]]
     past = past[past.index > past.index[-1] - pd.Timedelta(days=settings.history_days)]
     origin = index[0].tz_convert("UTC") if kind == "pv" else index[0]
-    days = Days(past, origin, step)
+    days = Days(_without_glitches(past, kind, notices), origin, step)
     unseen = np.isnan(days.values).all(axis=0).mean()
     if unseen > 0.1:
         raise NoHistory(
@@ -125,6 +127,22 @@ def _days_before(
     if (idle := (index[0] - past.index[-1]).days) >= _STALE_DAYS:
         notices.append(f"The last reading is {idle} days before {start}.")
     return days
+
+
+def _without_glitches(past: pd.Series, kind: Kind, notices: list[str]) -> pd.Series:
+    """One absurd reading would set the upper tail for months."""
+    size = past.abs()
+    peaks = np.sort(size.groupby(utc_seconds(past.index) // DAY_S).max())
+    if len(peaks) < _MIN_DAYS["kde"] or peaks[-3] == 0:
+        return past
+    glitch = size > _GLITCH_FACTOR[kind] * peaks[-3]
+    if not 0 < glitch.sum() <= _MOST_GLITCHES:
+        return past
+    notices.append(
+        f"Left out {glitch.sum()} reading(s) far beyond all others, the largest "
+        f"{past[size.idxmax()]:g} at {size.idxmax():%Y-%m-%d %H:%M}."
+    )
+    return past[~glitch]
 
 
 def _model_for(days: Days, kind: Kind, settings: ForecastSettings, notices: list[str]) -> str:
