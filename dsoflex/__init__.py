@@ -1,1 +1,46 @@
-"""Day-ahead studies of household flexibility on low-voltage feeders."""
+"""Day-ahead studies of household flexibility on low-voltage feeders.
+
+The names in `__all__` are the public interface; all else may change. Power is in kW, positive
+into the home.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dsoflex.api import run
+    from dsoflex.errors import InputError
+    from dsoflex.exchange.files import read_offer
+    from dsoflex.exchange.messages import Offer, Request, Response
+    from dsoflex.study.results import Results, read_results
+
+__all__ = [
+    "InputError",
+    "Offer",
+    "Request",
+    "Response",
+    "Results",
+    "read_offer",
+    "read_results",
+    "run",
+]
+
+# Imported on first use, so that the command starts at once.
+_HOMES = {
+    "api": ["run"],
+    "errors": ["InputError"],
+    "exchange.files": ["read_offer"],
+    "exchange.messages": ["Offer", "Request", "Response"],
+    "study.results": ["Results", "read_results"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"dsoflex.{module}"), name)
+    raise AttributeError(f"module 'dsoflex' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

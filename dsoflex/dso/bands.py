@@ -1,5 +1,7 @@
 """Bands: each home's planned power plus its share of the headroom to a somewhat tighter target."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsoflex.dso.opf import BACK_OFF
@@ -8,6 +10,12 @@ from dsoflex.dso.zone import Zone
 _FELT = 0.05
 """A check binds a home that moves it at least this much, against the home that moves it most."""
 _SETTLING_BACK_OFF = 2 * BACK_OFF
+
+
+class Band(NamedTuple):
+    home: int
+    lower_kw: np.ndarray
+    upper_kw: np.ndarray
 
 
 def rooms_kw(

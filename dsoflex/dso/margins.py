@@ -70,8 +70,11 @@ class Tails:
 
 def set_margins(
     zones: Sequence[Zone], tails: Sequence[Tails], changes_kw: Sequence[np.ndarray], method: Method
-) -> None:
-    """Gives all zones the smallest margins under which plans like these fail seldom enough."""
+) -> bool:
+    """Gives all zones the smallest margins under which plans like these fail seldom enough.
+
+    Returns whether they changed.
+    """
     first = np.min(
         [
             tail.first_failures(zone.excess(zone.at_points(change)), zone.margin, method.scenarios)
@@ -80,5 +83,8 @@ def set_margins(
         axis=0,
     )
     rank = int(np.sort(first)[allowed_failures(method)]) - 1
+    changed = False
     for zone, tail in zip(zones, tails, strict=True):
+        changed |= not np.array_equal(zone.margin, tail.largest[..., rank])
         zone.margin = tail.largest[..., rank].astype(float)
+    return changed

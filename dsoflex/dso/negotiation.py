@@ -9,10 +9,12 @@ flexibility's value. If a home drops out in it, the others are asked again.
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from dsoflex.dso.bands import Band
 from dsoflex.dso.dispatch import Choice
 from dsoflex.dso.method import Method
 from dsoflex.dso.options import Options
@@ -20,11 +22,21 @@ from dsoflex.dso.planner import Planner
 from dsoflex.exchange.messages import Request, Response
 
 _SMALL_GAIN = 0.01
-_FIRST_TIGHTENING = 0.3
-_TIGHTENING_KEPT = 0.4
+_TIGHTENING = 0.04
 
 Ask = Callable[[list[Request]], list[Response | None]]
 """Sends a round's requests. None stands for silence, or for a message that was refused."""
+
+
+class Round(NamedTuple):
+    round: int
+    trajectory_requests: int
+    accepted: int
+    band_requests: int
+    dropped_out: int
+    planned_shifted_kwh: float
+    """Of the plan that the round's requests came from."""
+    planned_relief_kwh: float
 
 
 @dataclass
@@ -32,36 +44,52 @@ class Record:
     """What was said, and a line of figures for each round."""
 
     messages: list[Request | Response] = field(default_factory=list)
-    rounds: list[dict[str, Any]] = field(default_factory=list)
+    rounds: list[Round] = field(default_factory=list)
     requested_kw: dict[str, np.ndarray] = field(default_factory=dict)
     """The last trajectory that each home was asked for."""
     dropped: dict[str, str] = field(default_factory=dict)
     """The homes that dropped out, and how."""
 
+    @property
+    def first_round_accepted_share(self) -> float | None:
+        """Of the homes that were asked for a trajectory other than their default."""
+        asked = self.rounds[0].trajectory_requests if self.rounds else 0
+        return round(self.rounds[0].accepted / asked, 4) if asked else None
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rounds, columns=Round._fields).round(3)
+
 
 def negotiate(
-    planners: Sequence[Planner], ask: Ask, method: Method, review_margins: Callable[[], None]
+    planners: Sequence[Planner], ask: Ask, method: Method, review_margins: Callable[[], bool]
 ) -> Record:
-    """Leaves each home's confirmed trajectory as its `standing` option."""
+    """Leaves each home's confirmed trajectory as its `standing` option.
+
+    `review_margins` fits the safety margins to the plans so far, and says if they changed.
+    """
     record, last_cost, settled = Record(), np.inf, False
     review_margins()
     while busy := [planner for planner in planners if not planner.idle]:
         number = len(record.rounds) + 1
         for planner in busy:
             planner.improve()
-        if number < method.max_rounds and not settled:
-            review_margins()
-        cost, value = sum(p.cost for p in busy), sum(p.value for p in busy)
         closing = settled or number >= method.max_rounds
-        stalled = last_cost - cost < _SMALL_GAIN * value
-        settled, last_cost = closing or stalled or number + 1 >= method.max_rounds, cost
+        gain = last_cost - sum(planner.cost for planner in busy)
+        stalled = gain < _SMALL_GAIN * sum(planner.value for planner in busy)
+        if not closing and review_margins():
+            busy = [planner for planner in planners if not planner.idle]
+            for planner in busy:
+                planner.improve()
+        settled = closing or stalled or number + 1 >= method.max_rounds
+        last_cost = sum(planner.cost for planner in busy)
         asked: list[tuple[Options, Request]] = []
         for planner in busy:
             if closing or number == 1 or not method.bands:
                 asked += _trajectory_requests(planner, planner.choose(untested=not closing), number)
             if method.bands and not closing:
-                tighten = 0 if settled else _FIRST_TIGHTENING * _TIGHTENING_KEPT ** (number - 1)
-                asked += _band_requests(planner, tighten, number)
+                tighten = 0 if settled else _TIGHTENING / (number - 1 or 1)
+                bands = planner.probes() if number == 1 and not settled else planner.bands(tighten)
+                asked += [_band_request(planner.homes[band.home], band, number) for band in bands]
         if not asked and closing:
             break
         settled |= not asked
@@ -80,17 +108,14 @@ def _trajectory_requests(
     ]
 
 
-def _band_requests(planner: Planner, tighten: float, number: int) -> list[tuple[Options, Request]]:
-    asked = []
-    for h, (lower_kw, upper_kw) in planner.bands(tighten).items():
-        home = planner.homes[h]
-        bounds = home.offer.bounds
-        # An edge that the home cannot reach is left open.
-        least_kw, most_kw = (bounds.min_kw, bounds.max_kw) if bounds else (-np.inf, np.inf)
-        lower = [kw if kw > least else None for kw, least in np.broadcast(lower_kw.round(3), least_kw)]
-        upper = [kw if kw < most else None for kw, most in np.broadcast(upper_kw.round(3), most_kw)]
-        asked.append((home, _request(home, number, lower_kw=lower, upper_kw=upper)))
-    return asked
+def _band_request(home: Options, band: Band, number: int) -> tuple[Options, Request]:
+    """An edge that the home cannot reach is left open."""
+    bounds = home.offer.bounds
+    least_kw, most_kw = (bounds.min_kw, bounds.max_kw) if bounds else (-np.inf, np.inf)
+    lower_kw, upper_kw = band.lower_kw.round(3), band.upper_kw.round(3)
+    lower = [kw if kw > least else None for kw, least in np.broadcast(lower_kw, least_kw)]
+    upper = [kw if kw < most else None for kw, most in np.broadcast(upper_kw, most_kw)]
+    return home, _request(home, number, lower_kw=lower, upper_kw=upper)
 
 
 def _request(home: Options, number: int, **content: Any) -> Request:
@@ -117,26 +142,26 @@ def _exchange(
             home.standing = 0 if response else home.standing
             leaving.append((home, "declined" if response else "gave no valid answer"))
             continue
-        vouched = wanted_kw is not None and np.abs(home.x_kw - wanted_kw).max(axis=1).min() < 1e-7
-        option = home.add(response.trajectory_kw, response.meter_kw)
-        home.pool.add(option)
+        vouched = wanted_kw is not None and home.find(wanted_kw) is not None
+        home.latest = home.learn(response.trajectory_kw, response.meter_kw)
+        home.pool.add(home.latest)
         if wanted_kw is not None and response.status == "accepted":
-            home.standing, accepted = option, accepted + 1
+            home.standing, accepted = home.latest, accepted + 1
         elif vouched:
-            leaving.append((home, "went back on a trajectory that it had vouched for"))
+            leaving.append((home, "went back on a trajectory that they had vouched for"))
     for home, how in leaving:
         record.dropped.setdefault(home.offer.home, how)
         home.close()
     wanted = sum(request.trajectory_kw is not None for request in requests)
     record.rounds.append(
-        {
-            "round": requests[0].round,
-            "trajectory_requests": wanted,
-            "accepted": accepted,
-            "band_requests": len(requests) - wanted,
-            "dropped_out": len({home.offer.home for home, _ in leaving}),
-            "planned_shifted_kwh": sum(planner.shifted_kwh for planner in planners),
-            "planned_relief_kwh": sum(planner.relief_kwh for planner in planners),
-        }
+        Round(
+            round=requests[0].round,
+            trajectory_requests=wanted,
+            accepted=accepted,
+            band_requests=len(requests) - wanted,
+            dropped_out=len({home.offer.home for home, _ in leaving}),
+            planned_shifted_kwh=sum(planner.shifted_kwh for planner in planners),
+            planned_relief_kwh=sum(planner.relief_kwh for planner in planners),
+        )
     )
     return accepted == wanted

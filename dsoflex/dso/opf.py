@@ -87,24 +87,25 @@ class Opf:
     def __init__(self, zone: Zone, rows: list[Row] | None = None) -> None:
         self.zone, self.rows = zone, rows or []
 
-    def solve(self, homes: Flexibility, *, iterations: int = 20, priced: bool = True) -> Solution:
-        """`priced` is False for a model with binaries, which has no duals."""
+    def solve(self, homes: Flexibility, iterations: int = 20) -> Solution:
         zone, change_kw = self.zone, homes.change_kw()
         nothing = np.zeros((2, *zone.p_kw.shape))
         found = Solution(change_kw, nothing, nothing[..., 0], np.zeros(change_kw.shape))
         added_kw, excess = self._ac(found)
-        if not self.rows and excess.max(initial=0) <= 0:
+        if excess.max(initial=0) <= 0 and (not self.rows or isinstance(homes, Fixed)):
             return found
         # Old rows were made near the answer, so they are a better start than this point.
         self.rows = self.rows or relinearised(zone, [], added_kw, excess)
         for _ in range(iterations):
-            found, binding = self._solve_linear(homes, found, priced=priced)
+            found, binding = self._solve_linear(homes, found)
             added_kw, excess = self._ac(found)
             errors = [row.excess(zone, added_kw) - excess[row[:3]] for row in binding]
             cleared = (excess - found.unresolved[..., None]).max(initial=0) <= 0
             agrees = cleared and max(errors, default=0) <= 2 * BACK_OFF
             if not homes.widen(found.prices) and agrees:
                 return found
+            leans = found.relief_kw.any(axis=(0, 2)) | found.unresolved.any(axis=0)
+            self.rows = [row for row in self.rows if row.case == CAUTIOUS or leans[row.step]]
             self.rows = relinearised(zone, self.rows, added_kw, excess)
         return Solution(found.change_kw, found.relief_kw, found.unresolved, found.prices, agrees)
 
@@ -118,9 +119,7 @@ class Opf:
         excess[EXPECTED, ~leans & (excess[CAUTIOUS] > 0).any(axis=1)] = -BACK_OFF
         return added_kw, excess
 
-    def _solve_linear(
-        self, homes: Flexibility, last: Solution, *, priced: bool
-    ) -> tuple[Solution, list[Row]]:
+    def _solve_linear(self, homes: Flexibility, last: Solution) -> tuple[Solution, list[Row]]:
         """min shifted + price·relief, subject to offset + margin + slope·added ≤ 0 in each row."""
         zone, (model, solver) = self.zone, homes.model()
         model.del_component("grid")
@@ -152,7 +151,7 @@ class Opf:
             left[place] = unresolved.value
         relief_kw[np.abs(relief_kw) < _NOTHING] = 0
         left[left < _NOTHING] = 0
-        duals = -solver.duals(list(grid.rows.values())) if priced else np.zeros(len(self.rows))
+        duals = -solver.duals(list(grid.rows.values()))
         prices = np.zeros_like(last.prices)
         for row, dual in zip(self.rows, duals, strict=True):
             prices[:, row.step] += dual * row.slope[zone.point_of_home]

@@ -8,12 +8,11 @@ from dsoflex.dso.zone import shifted_kwh
 from dsoflex.exchange.messages import Offer
 from dsoflex.modelling import Solver, linear, pyo
 
+_SAME_KW = 1e-4
 _NEW_PER_HOME = 2
 _KEPT_PER_HOME = 4
 _WORTH_ADDING = 0.002
 """New options must promise this share of the value of all flexibility in use."""
-_NODE_LIMIT = 100
-"""Unlike a time limit, this gives the same plan on a slow machine."""
 
 
 class Options:
@@ -28,29 +27,39 @@ class Options:
         """The options that the OPF has in its model."""
         self.standing = 0
         """The option that the home has last agreed to run."""
+        self.latest = 0
+        """The option that it named last."""
         self.open = offer.flexible
         """Whether it is still worth asking."""
         if offered and offer.trajectories_kw is not None:
-            for k, x_kw in enumerate(offer.trajectories_kw):
-                self.add(x_kw, None if offer.meters_kw is None else offer.meters_kw[k])
+            x_kw = offer.trajectories_kw
+            new = np.abs(x_kw - offer.default_kw).max(axis=1) > _SAME_KW
+            self.x_kw = np.vstack([self.x_kw, x_kw[new]])
+            self.change_kw = np.vstack([self.change_kw, self._change(x_kw, offer.meters_kw)[new]])
 
-    def add(self, x_kw: np.ndarray, meter_kw: np.ndarray | None) -> int:
+    def find(self, x_kw: np.ndarray) -> int | None:
+        distance_kw = np.abs(self.x_kw - x_kw).max(axis=1)
+        return int(np.argmin(distance_kw)) if distance_kw.min() <= _SAME_KW else None
+
+    def learn(self, x_kw: np.ndarray, meter_kw: np.ndarray | None) -> int:
         """Returns the option's position. What a home says later of the meter replaces the old."""
-        offer = self.offer
-        change_kw = (x_kw if meter_kw is None else meter_kw - offer.base_kw) - offer.default_kw
-        same = np.flatnonzero(np.abs(self.x_kw - x_kw).max(axis=1) < 1e-7)
-        if not len(same):
+        option = self.find(x_kw)
+        if option is None:
+            option = len(self.x_kw)
             self.x_kw = np.vstack([self.x_kw, x_kw])
-            self.change_kw = np.vstack([self.change_kw, change_kw])
-            return len(self.x_kw) - 1
-        if same[0] > 0:
-            self.change_kw[same[0]] = change_kw
-        return int(same[0])
+            self.change_kw = np.vstack([self.change_kw, x_kw])
+        if option > 0:
+            self.change_kw[option] = self._change(x_kw, meter_kw)
+        return option
+
+    def _change(self, x_kw: np.ndarray, meter_kw: np.ndarray | None) -> np.ndarray:
+        offer = self.offer
+        return (x_kw if meter_kw is None else meter_kw - offer.base_kw) - offer.default_kw
 
     def close(self) -> None:
         """The home no longer takes part, and keeps to what it last agreed."""
         self.x_kw, self.change_kw = self.x_kw[[self.standing]], self.change_kw[[self.standing]]
-        self.pool, self.standing, self.open = {0}, 0, False
+        self.pool, self.standing, self.latest, self.open = {0}, 0, 0, False
 
     def shifted_kwh(self, x_kw: np.ndarray) -> np.ndarray:
         return shifted_kwh(x_kw - self.offer.default_kw, self.offer.horizon.hours)
@@ -61,10 +70,10 @@ class Options:
 
 
 class Mix:
-    """Each home runs a convex combination of its options; with `gap`, exactly one of them."""
+    """Each home runs a convex combination of its options."""
 
-    def __init__(self, homes: list[Options], *, gap: float | None = None) -> None:
-        self._homes, self._gap = homes, gap
+    def __init__(self, homes: list[Options]) -> None:
+        self._homes = homes
         self._first_kw = np.array([home.change_kw[0] for home in homes])
         self._columns: list[tuple[int, int]] = []
         self._variables: list[Any] = []
@@ -79,8 +88,7 @@ class Mix:
         moves = [homes[h].change_kw[k] - self._first_kw[h] for h, k in self._columns]
         self._moves_kw = np.reshape(moves, (len(moves), self._first_kw.shape[1]))
         model = pyo.ConcreteModel()
-        domain = pyo.UnitInterval if self._gap is None else pyo.Binary
-        model.weight = pyo.Var(range(len(moves)), domain=domain, initialize=0)
+        model.weight = pyo.Var(range(len(moves)), bounds=(0, 1), initialize=0)
         self._variables = list(model.weight.values())
         model.convex = pyo.ConstraintList()
         for h in np.unique(self._home_of):
@@ -88,9 +96,7 @@ class Mix:
             model.convex.add(linear(np.ones(len(own)), own) <= 1)
         shifted = [homes[h].shifted_kwh(homes[h].x_kw[k]) for h, k in self._columns]
         model.shifted_kwh = pyo.Expression(expr=linear(shifted, self._variables))
-        if self._gap is None:
-            return model, Solver(model)
-        return model, Solver(model, mip_abs_gap=self._gap, mip_max_nodes=_NODE_LIMIT)
+        return model, Solver(model)
 
     def effect(self, step: int, per_kw: np.ndarray) -> Any:
         slopes = per_kw[self._home_of] * self._moves_kw[:, step]
@@ -100,17 +106,17 @@ class Mix:
     def change_kw(self) -> np.ndarray:
         self.weights = [np.zeros(len(home.x_kw)) for home in self._homes]
         for (h, k), variable in zip(self._columns, self._variables, strict=True):
-            self.weights[h][k] = variable.value if self._gap is None else round(variable.value)
+            self.weights[h][k] = variable.value
         for weights in self.weights:
             weights[0] = max(1 - weights.sum(), 0)
         return np.array([w @ h.change_kw for w, h in zip(self.weights, self._homes, strict=True)])
 
     def widen(self, prices: np.ndarray) -> bool:
         """Column generation: the cheapest options come into the pools, and idle ones leave."""
-        if self._gap is not None:
-            return False
         costs = [home.cost(price) for home, price in zip(self._homes, prices, strict=True)]
-        pooled = [cost[list(home.pool)].min() for cost, home in zip(costs, self._homes, strict=True)]
+        pooled = [
+            cost[list(home.pool)].min() for cost, home in zip(costs, self._homes, strict=True)
+        ]
         gain = sum(pooled) - sum(cost.min() for cost in costs)
         if gain <= _WORTH_ADDING * self.value(prices) + 1e-6:
             return False
@@ -118,10 +124,17 @@ class Mix:
             ranked = np.argsort(cost, kind="stable").tolist()
             kept = [k for k in ranked if k in home.pool][:_KEPT_PER_HOME]
             new = [k for k in ranked[:_NEW_PER_HOME] if cost[k] < best - 1e-9]
-            home.pool = {0, *kept, *new, *np.flatnonzero(weights > 1e-9).tolist()}
+            home.pool = {
+                0,
+                home.standing,
+                home.latest,
+                *kept,
+                *new,
+                *np.flatnonzero(weights > 1e-9).tolist(),
+            }
         return True
 
     def value(self, prices: np.ndarray) -> float:
         """What the flexibility in use is worth to the grid."""
         pairs = zip(self.weights, self._homes, prices, strict=True)
-        return float(sum(abs(weights @ home.change_kw @ price) for weights, home, price in pairs))
+        return float(sum(abs(w @ home.change_kw[: len(w)] @ price) for w, home, price in pairs))

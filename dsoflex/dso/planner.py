@@ -1,16 +1,22 @@
 """The planning of one zone: the inner problem, the outer loop, and what to ask next."""
 
+from functools import cached_property
+
 import numpy as np
 
-from dsoflex.dso.bands import rooms_kw
+from dsoflex.dso.bands import Band, rooms_kw
 from dsoflex.dso.dispatch import Choice, Menu, swarm_choice
 from dsoflex.dso.method import Method
 from dsoflex.dso.opf import Fixed, Opf, Solution
 from dsoflex.dso.options import Mix, Options
+from dsoflex.dso.rounding import Rounding
 from dsoflex.dso.zone import CAUTIOUS, Zone
 
-_GAP = 0.01
-"""Choosing one option for each home may lose this share of the flexibility's value."""
+_PROBES = (0.45, 1.0)
+"""The first bands ask for these shares of the most that a home has offered."""
+_STRETCH = 0.25
+"""While the search goes on, the best-placed homes get a second band that asks this much more."""
+_ROUNDINGS = 4
 _PROMISING = 0.5
 """A home at rest is sent a band if a kW there is worth this much of a kW at a typical busy one."""
 
@@ -20,7 +26,7 @@ class Planner:
         self, zone: Zone, homes: list[Options], method: Method, rng: np.random.Generator
     ) -> None:
         self.zone, self.homes, self._method, self._rng = zone, homes, method, rng
-        self.opf = Opf(zone)
+        self.opf, self._hours = Opf(zone), zone.feeder.horizon.hours
         self.change_kw = np.zeros((len(homes), len(zone.p_kw)))
         """The plan so far, which may blend options."""
         self.cost = np.inf
@@ -58,10 +64,8 @@ class Planner:
         method = self._method
         if method.name == "epso":
             return self._by_swarm(self._heaviest(), untested=untested)
-        mix = Mix(self.homes, gap=_GAP * self.value)
-        self.opf.solve(mix, iterations=3, priced=False)
-        picks = [int(np.argmax(weights)) for weights in mix.weights]
-        inner = [Choice(h.x_kw[k], h.change_kw[k], k) for h, k in zip(self.homes, picks, strict=True)]
+        inner = self._rounded()
+        picks = [choice.option or 0 for choice in inner]
         if method.name == "opf":
             return inner
         outer = self._by_swarm(picks, untested=untested)
@@ -70,62 +74,114 @@ class Planner:
         # The swarm's score only estimates the relief; the OPF has the last word.
         return min(inner, outer, key=self._true_cost)
 
-    def bands(self, tighten: float) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """The lower and upper edge for each home that is worth asking.
+    def probes(self) -> list[Band]:
+        """Bands in the shape of the need, to learn what each home's help costs it."""
+        below_kw, above_kw = self._rooms_at_rest
+        bands = []
+        for h in np.flatnonzero(self._promising()).tolist():
+            home, wish_kw = self.homes[h], self._wishes_kw[h]
+            if not wish_kw.any():
+                continue
+            most = (home.change_kw @ np.sign(wish_kw)).max() / np.abs(wish_kw).sum()
+            for share in _PROBES:
+                wanted_kw = home.offer.default_kw + share * (most or 1) * wish_kw
+                lower_kw = wanted_kw - np.where(wish_kw < 0, np.inf, below_kw[h].clip(0))
+                upper_kw = wanted_kw + np.where(wish_kw > 0, np.inf, above_kw[h].clip(0))
+                bands.append(Band(h, lower_kw, upper_kw))
+        return bands
 
-        With `tighten` 0 the bands only turn blends into trajectories.
-        """
-        is_open = np.array([home.open for home in self.homes])
-        asked = is_open & (np.abs(self.change_kw).max(axis=1) > 1e-3)
-        worth = np.abs(self._prices).sum(axis=1)
-        if self._short or not asked.any():
-            asked = is_open
-        elif tighten:
-            asked |= is_open & (worth >= _PROMISING * np.median(worth[asked]))
+    def bands(self, tighten: float) -> list[Band]:
+        """Bands around the plan. With `tighten` 0 they only turn blends into trajectories."""
+        asked = self._promising() if self._short else self._busy()
         below_kw, above_kw = rooms_kw(self.zone, self.change_kw, asked, tighten)
-        edges = {}
+        bands, stretched = [], [] if self._short else self._best_placed()
         for h in np.flatnonzero(asked).tolist():
             home, weights = self.homes[h], self._weights[h]
-            planned_kw = weights @ home.x_kw[: len(weights)]
+            planned_kw, default_kw = weights @ home.x_kw[: len(weights)], home.offer.default_kw
             lower_kw, upper_kw = planned_kw - below_kw[h], planned_kw + above_kw[h]
-            default_kw = home.offer.default_kw
             if ((default_kw < lower_kw - 1e-3) | (default_kw > upper_kw + 1e-3)).any():
-                edges[h] = (lower_kw, upper_kw)
-        return edges
+                bands.append(Band(h, lower_kw, upper_kw))
+            if tighten and h in stretched:
+                more_kw = _STRETCH * (planned_kw - default_kw) * (self._prices[h] != 0)
+                bands.append(Band(h, lower_kw + more_kw, upper_kw + more_kw))
+        return bands
+
+    def _best_placed(self) -> list[int]:
+        """The half of the busy homes whose help is worth the most."""
+        busy, worth = np.flatnonzero(self._busy()), np.abs(self._prices).sum(axis=1)
+        return busy[np.argsort(-worth[busy], kind="stable")[: (len(busy) + 1) // 2]].tolist()
+
+    def _open(self) -> np.ndarray:
+        return np.array([home.open for home in self.homes])
+
+    def _busy(self) -> np.ndarray:
+        return self._open() & (np.abs(self.change_kw).max(axis=1) > 1e-3)
+
+    def _promising(self) -> np.ndarray:
+        busy, worth = self._busy(), np.abs(self._prices).sum(axis=1)
+        if self._short or not busy.any():
+            return self._open()
+        return busy | self._open() & (worth >= _PROMISING * np.median(worth[busy]))
+
+    @cached_property
+    def _rooms_at_rest(self) -> tuple[np.ndarray, np.ndarray]:
+        return rooms_kw(self.zone, np.zeros_like(self.change_kw), self._open(), 0.0)
+
+    @cached_property
+    def _wishes_kw(self) -> np.ndarray:
+        """Each home's share of clearing the violations, [home, step]."""
+        below_kw, above_kw = self._rooms_at_rest
+        return above_kw.clip(max=0) - below_kw.clip(max=0)
+
+    def _rounded(self) -> list[Choice]:
+        """The OPF's plan with one option for each home, rounded again until AC flow agrees."""
+        latest = [h.latest if busy else 0 for h, busy in zip(self.homes, self._busy(), strict=True)]
+        starts, tried = [self._heaviest(), latest], {}
+        opf = Opf(self.zone, self.opf.rows)
+        for _ in range(_ROUNDINGS):
+            picks = starts[0]
+            if opf.rows:
+                _, picks = min(map(Rounding(self.zone, opf.rows, self.homes).improved, starts))
+            if tuple(picks) in tried:
+                break
+            pairs = zip(self.homes, picks, strict=True)
+            choices = [Choice(home.x_kw[k], home.change_kw[k], k) for home, k in pairs]
+            found, shifted_kwh = self._relief_and_shift(choices, opf)
+            tried[tuple(picks)] = (found.relief_cost(self._hours) + shifted_kwh, choices)
+            if not found.needs_relief:
+                break
+            starts = [picks]
+        return min(tried.values(), key=lambda found: found[0])[1]
 
     def _heaviest(self) -> list[int]:
         pairs = zip(self.homes, self._weights, strict=True)
         return [int(np.argmax(weights)) if home.open else 0 for home, weights in pairs]
 
     def _by_swarm(self, seed: list[int], *, untested: bool) -> list[Choice]:
-        zone, asked = self.zone, np.array([home.open for home in self.homes])
-        below_kw, above_kw = rooms_kw(zone, np.zeros_like(self.change_kw), asked, 0.0)
-        wishes_kw = above_kw.clip(max=0) - below_kw.clip(max=0)
         menus = [
             Menu(home, wish_kw, k, untested=untested and self._method.untested_share > 0)
-            for home, wish_kw, k in zip(self.homes, wishes_kw, seed, strict=True)
+            for home, wish_kw, k in zip(self.homes, self._wishes_kw, seed, strict=True)
         ]
-        return swarm_choice(zone, menus, seed, self._method, self._rng)
+        return swarm_choice(self.zone, menus, seed, self._method, self._rng)
 
     def _adopt(self, choices: list[Choice]) -> None:
         pairs = list(zip(self.homes, choices, strict=True))
         self._weights = [np.eye(len(home.x_kw))[choice.option] for home, choice in pairs]
-        self._note(*self._relief_and_shift(choices))
+        self._note(*self._relief_and_shift(choices, Opf(self.zone)))
         self.value = self.cost
 
     def _note(self, found: Solution, shifted_kwh: float) -> None:
         self.change_kw, self._short = found.change_kw, found.needs_relief
-        hours = self.zone.feeder.horizon.hours
-        self.cost = found.relief_cost(hours) + shifted_kwh
+        self.cost = found.relief_cost(self._hours) + shifted_kwh
         self.shifted_kwh = float(shifted_kwh)
-        self.relief_kwh = float(np.abs(found.relief_kw[CAUTIOUS]).sum() * hours)
+        self.relief_kwh = float(np.abs(found.relief_kw[CAUTIOUS]).sum() * self._hours)
 
-    def _relief_and_shift(self, choices: list[Choice]) -> tuple[Solution, float]:
+    def _relief_and_shift(self, choices: list[Choice], opf: Opf) -> tuple[Solution, float]:
         change_kw = np.array([choice.change_kw for choice in choices])
         pairs = zip(self.homes, choices, strict=True)
         shifted_kwh = sum(float(home.shifted_kwh(choice.x_kw)) for home, choice in pairs)
-        return Opf(self.zone).solve(Fixed(change_kw)), shifted_kwh
+        return opf.solve(Fixed(change_kw)), shifted_kwh
 
     def _true_cost(self, choices: list[Choice]) -> float:
-        found, shifted_kwh = self._relief_and_shift(choices)
-        return found.relief_cost(self.zone.feeder.horizon.hours) + shifted_kwh
+        found, shifted_kwh = self._relief_and_shift(choices, Opf(self.zone))
+        return found.relief_cost(self._hours) + shifted_kwh

@@ -13,9 +13,8 @@ def window_energy_kwh(
     x_kw: np.ndarray, start: np.ndarray, end: np.ndarray, hours: float
 ) -> np.ndarray:
     """The energy of trajectories [..., step] in each window, from step `start` to before `end`."""
-    total = np.zeros((*x_kw.shape[:-1], x_kw.shape[-1] + 1))
-    np.cumsum(x_kw * hours, axis=-1, out=total[..., 1:])
-    return total[..., end.astype(int)] - total[..., start.astype(int)]
+    t = np.arange(x_kw.shape[-1])[:, None]
+    return x_kw @ (((t >= start) & (t < end)) * hours)
 
 
 class Bounds(Settings):

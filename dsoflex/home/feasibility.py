@@ -31,12 +31,11 @@ class Checker:
 
     def quick(self, x_kw: np.ndarray, *, directions: int = 4) -> Verdict:
         """The compiled tests alone."""
+        if self._pair:
+            return self._search(np.array(x_kw, float), directions)
         least_kw, most_kw = self._home.power_range_kw.sum(axis=1)
-        if (x_kw < least_kw - TOLERANCE).any() or (x_kw > most_kw + TOLERANCE).any():
-            return Verdict(False)
-        if not self._home.stores:
-            return Verdict(True, self._home.default)
-        return self._search(np.array(x_kw, float), directions) if self._pair else Verdict(None)
+        beyond = (x_kw < least_kw - TOLERANCE) | (x_kw > most_kw + TOLERANCE)
+        return Verdict(False if beyond.any() else None)
 
     def relaxed(self, x_kw: np.ndarray) -> Verdict:
         """Linear programmes: the relaxation can refute, and a rounded solution can confirm."""
@@ -98,7 +97,7 @@ class Checker:
         if found != splitting.FOUND:
             return Verdict(False if found == splitting.NONE_EXISTS else None)
         split = [switch_kw if store is switch else x_kw - switch_kw for store in home.stores]
-        return Verdict(True, np.array(split))
+        return Verdict(True, np.reshape(split, home.default.shape))
 
 
 def _pair(stores: tuple[Store, ...], count: int) -> tuple[Store, Store] | None:

@@ -76,7 +76,8 @@ class Home:
 
     def scenarios_kept(self, schedules: np.ndarray) -> np.ndarray:
         """For each schedule, the number of scenarios in which every limit holds."""
-        return (self._breaches(schedules) == KEPT).all(axis=0).sum(axis=1)
+        kept = (self._breaches(schedules) == KEPT).all(axis=0)
+        return kept.sum(axis=1) * (len(self.net_kw) // kept.shape[1])
 
     def feasible(self, schedules: np.ndarray) -> np.ndarray:
         return self.scenarios_kept(schedules) >= len(self.net_kw) - self.spare
@@ -87,7 +88,7 @@ class Home:
             return None
         found = self._breaches(schedule[None])[:, 0]
         found = np.where(found == KEPT, np.iinfo(found.dtype).max, found)
-        scenario = np.argsort(found.min(axis=0), kind="stable")[self.spare]
+        scenario = np.argsort(found.min(axis=0), kind="stable")[self.spare * self.takes_surplus]
         device = np.argmin(found[:, scenario])
         t, code = divmod(int(found[device, scenario]), 8)
         when = f"in the step from {self.horizon.index[t]:%Y-%m-%d %H:%M}"
@@ -114,7 +115,7 @@ class Home:
 
     def facing(self, net_kw: np.ndarray) -> Self:
         """The same home in other scenarios."""
-        return replace(self, net_kw=net_kw)
+        return replace(self, net_kw=np.asarray(net_kw, float))
 
     @property
     def sun(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
@@ -122,8 +123,9 @@ class Home:
         return self.stores[-1].steps, self.stores[-1].initial, self.surplus_kw, self.dark
 
     def _breaches(self, schedules: np.ndarray) -> np.ndarray:
-        """8·step + limit, or KEPT, as [device, row, scenario]."""
-        found = np.empty((len(self.stores), len(schedules), len(self.net_kw)), np.int64)
+        """8·step + limit, or KEPT, as [device, row, scenario]; one stands for all if all are alike."""
+        differing = len(self.net_kw) if self.takes_surplus else 1
+        found = np.empty((len(self.stores), len(schedules), differing), np.int64)
         for d, store in enumerate(self.stores):
             powers_kw = np.ascontiguousarray(schedules[:, d], dtype=float)
             if store.takes_surplus:
@@ -150,26 +152,32 @@ def build_home(
     confidence: float = 0.9,
     end_state: EndState = "free",
 ) -> Home:
-    devices = list(equipment.devices.values())
-    stores = tuple(device.store(around) for device in devices)
-    habits = np.zeros((len(stores), len(around.horizon)))
+    stores = tuple(device.store(around) for device in equipment.devices.values())
     expected_kw = net_kw.mean(axis=0) if expected_kw is None else expected_kw
-    home = Home(name, around.horizon, net_kw, expected_kw, stores, confidence, habits)
+    idle = np.zeros((len(stores), len(around.horizon)))
+    home = Home(name, around.horizon, net_kw, expected_kw, stores, confidence, idle)
     if end_state == "initial":
         home = _ending_with(home, [store.initial for store in stores])
-    for d, device in enumerate(devices):
-        habits[d] = device.habit(stores[d], expected_kw + habits[:d].sum(axis=0))
-        habits[: d + 1] = home.repair(habits[None])[0, : d + 1]
-    if end_state == "default" and home.feasible(habits[None])[0]:
+    default = habits(home, equipment)
+    if end_state == "default" and home.feasible(default[None])[0]:
         # In the worst scenario that counts, for a store that takes surplus.
-        plain = home.plain_stores(habits)
+        plain = home.plain_stores(default)
         ends = [
             stepping.states(seen.steps, seen.initial, power_kw)[-1]
             + (store.steps["low"][-1] - seen.steps["low"][-1])
-            for store, seen, power_kw in zip(stores, plain, habits, strict=True)
+            for store, seen, power_kw in zip(stores, plain, default, strict=True)
         ]
         home = _ending_with(home, ends)
-    return replace(home, default=habits)
+    return replace(home, default=default)
+
+
+def habits(home: Home, equipment: Equipment) -> np.ndarray:
+    """What the devices do when left alone, one after the other, within their limits."""
+    schedule = np.zeros(home.default.shape)
+    for d, device in enumerate(equipment.devices.values()):
+        schedule[d] = device.habit(home.stores[d], home.expected_kw + schedule[:d].sum(axis=0))
+        schedule[: d + 1] = home.repair(schedule[None])[0, : d + 1]
+    return schedule
 
 
 def _ending_with(home: Home, ends: list[float]) -> Home:

@@ -1,5 +1,6 @@
 """Fitting and tuning the surrogate and the bounds of an offer."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _MARGINS = (0.02, 0.01, 0.0)
 _GAMMAS = (1.0, 8.0)
 """Tried for γ, over the number of features."""
 _NU = 0.04
+_MOST_FITTED = 800
+"""Fitting time grows with the square of this; the bounds still see every trajectory."""
 _FALSE_REJECT_COST = 3.0
 """The home corrects a false acceptance, but flexibility that is rejected is never asked for."""
 
@@ -43,22 +46,25 @@ def fit_svdd(
     return Surrogate(**shape, r2_max=1 - 2 * svm.offset_[0] / alpha.sum() + centre_norm)
 
 
-def envelope(x_kw: np.ndarray, hours: float, margin: float = 0.0) -> Bounds:
-    """The tightest bounds around the trajectories, the energy ones widened by `margin`."""
+def envelopes(x_kw: np.ndarray, hours: float) -> list[Bounds]:
+    """The tightest bounds around the trajectories, the energy ones widened by each margin."""
     steps = x_kw.shape[1]
     marks = np.unique(np.linspace(0, steps, _WINDOW_MARKS + 1).round())[1:]
     first, last = np.triu_indices(len(marks), 1)
     start, end = np.r_[np.zeros(steps), marks[first]], np.r_[np.arange(steps) + 1, marks[last]]
     kwh = window_energy_kwh(x_kw, start, end, hours)
-    extra_kwh = margin * np.ptp(kwh, axis=0)
-    return Bounds(
-        min_kw=_down(x_kw.min(axis=0)),
-        max_kw=-_down(-x_kw.max(axis=0)),
-        window_start=start,
-        window_end=end,
-        min_kwh=_down(kwh.min(axis=0) - extra_kwh),
-        max_kwh=-_down(-kwh.max(axis=0) - extra_kwh),
-    )
+    least_kwh, most_kwh = kwh.min(axis=0), kwh.max(axis=0)
+    return [
+        Bounds(
+            min_kw=_down(x_kw.min(axis=0)),
+            max_kw=-_down(-x_kw.max(axis=0)),
+            window_start=start,
+            window_end=end,
+            min_kwh=_down(least_kwh - margin * (most_kwh - least_kwh)),
+            max_kwh=-_down(-most_kwh - margin * (most_kwh - least_kwh)),
+        )
+        for margin in _MARGINS
+    ]
 
 
 def tuned_model(
@@ -72,13 +78,13 @@ def tuned_model(
     sizes = [1, len(tuning.feasible_kw), len(tuning.infeasible_kw)]
     # What it costs to reject each sample, against accepting it.
     costs = np.repeat([1e3, _FALSE_REJECT_COST / max(sizes[1], 1), -1 / max(sizes[2], 1)], sizes)
-    everything_kw = np.concatenate([edges_kw, training_kw])
-    boxes = [envelope(everything_kw, hours, margin) for margin in _MARGINS]
+    boxes = envelopes(np.concatenate([edges_kw, training_kw]), hours)
+    fitted_kw = training_kw[:: math.ceil(len(training_kw) / _MOST_FITTED)]
     inside = [box.hold(x_kw, hours) for box in boxes]
     tried = []
     for gamma in _GAMMAS:
         gamma /= 2 * x_kw.shape[1]
-        model = fit_svdd(training_kw, kernel="rbf", gamma=gamma, nu=_NU, cumulative=True)
+        model = fit_svdd(fitted_kw, kernel="rbf", gamma=gamma, nu=_NU, cumulative=True)
         r2 = model.r2(x_kw)
         for box, held in zip(boxes, inside, strict=True):
             cost, r2_max = _best_threshold(r2[held], costs[held])

@@ -21,9 +21,10 @@ def make_offer(
     offer = Offer(home=home.name, horizon=home.horizon, base_kw=base_kw, default_kw=default_kw)
     if home.trouble or not home.stores:
         return offer, home.default[None]
-    extremes = FeasibleSet(home)
-    extremes.add(np.concatenate([home.default[None], window_extremes(home)]))
-    vouched = extremes.schedules()
+    extremes = np.concatenate([home.default[None], window_extremes(home)])
+    distinct = FeasibleSet(home, len(extremes))
+    distinct.add(extremes)
+    vouched = distinct.schedules
     found_kw = trajectory(search(home, settings.trajectories, rng))
     if settings.surrogate == "paper":
         training_kw = found_kw if len(found_kw) else trajectory(vouched)

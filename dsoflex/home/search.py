@@ -7,7 +7,8 @@ diversity. The rest is steered to take, or to give, the most energy in a window 
 import numpy as np
 
 from dsoflex.epso import Swarm
-from dsoflex.home.household import Home, trajectory
+from dsoflex.home.household import Home
+from dsoflex.home.stepping import compiled
 
 PARTICLES = 30
 _STEERED = 10
@@ -16,32 +17,47 @@ _PATIENCE = 20
 
 
 class FeasibleSet:
-    """Feasible schedules with distinct trajectories, in the order found."""
+    """Up to `room` feasible schedules with distinct trajectories, in the order found."""
 
-    def __init__(self, home: Home) -> None:
-        self._found: dict[bytes, np.ndarray] = {}
+    def __init__(self, home: Home, room: int) -> None:
+        self._seen: set[bytes] = set()
+        self._schedules = np.empty((room, *home.default.shape))
         self._total = np.zeros(home.default.shape)
         self._default = home.default
 
     def __len__(self) -> int:
-        return len(self._found)
+        return len(self._seen)
+
+    @property
+    def schedules(self) -> np.ndarray:
+        return self._schedules[: len(self)]
 
     def add(self, schedules: np.ndarray) -> None:
-        for schedule, x_kw in zip(schedules, trajectory(schedules).round(3) + 0.0, strict=True):
-            if self._found.setdefault(x_kw.tobytes(), schedule) is schedule:
-                self._total += schedule
+        first, new = len(self), []
+        for row, watts in enumerate(np.rint(schedules.sum(axis=1) * 1e3).astype(np.int32)):
+            if (key := watts.tobytes()) not in self._seen and len(self) < len(self._schedules):
+                self._seen.add(key)
+                new.append(row)
+        self._schedules[first : len(self)] = schedules[new]
+        self._total += self._schedules[first : len(self)].sum(axis=0)
 
     def distance(self, schedules: np.ndarray) -> np.ndarray:
         """Σ |P − mean P| over devices and steps."""
-        return np.abs(schedules - self._total / max(len(self), 1)).sum(axis=(-2, -1))
+        mean = (self._total / max(len(self), 1)).ravel()
+        return _distances(schedules.reshape(-1, len(mean)), mean).reshape(schedules.shape[:-2])
 
     def guide(self) -> np.ndarray:
         """The schedule farthest from the set's mean."""
-        schedules = self.schedules()
-        return schedules[np.argmax(self.distance(schedules))] if len(self) else self._default
+        return self.schedules[np.argmax(self.distance(self.schedules))] if self else self._default
 
-    def schedules(self) -> np.ndarray:
-        return np.array(list(self._found.values())).reshape(len(self), *self._total.shape)
+
+@compiled
+def _distances(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    distances = np.zeros(len(rows))
+    for row in range(len(rows)):
+        for at in range(len(mean)):
+            distances[row] += abs(rows[row, at] - mean[at])
+    return distances
 
 
 def seeded_population(home: Home, rng: np.random.Generator) -> np.ndarray:
@@ -55,7 +71,7 @@ def seeded_population(home: Home, rng: np.random.Generator) -> np.ndarray:
 
 def search(home: Home, count: int, rng: np.random.Generator) -> np.ndarray:
     """`count` feasible schedules with distinct trajectories, or as many as turn up."""
-    found, steer = FeasibleSet(home), _windows(len(home.horizon), rng)
+    found, steer = FeasibleSet(home, count), _windows(len(home.horizon), rng)
     steered = np.arange(PARTICLES) < _STEERED
     least_kw, most_kw = home.power_range_kw
 
@@ -78,7 +94,7 @@ def search(home: Home, count: int, rng: np.random.Generator) -> np.ndarray:
         targets = np.where(push > 0, most_kw, np.where(push < 0, least_kw, swarm.position))
         swarm.advance(np.where(steered[:, None, None], targets, found.guide()), known / count)
         idle = idle + 1 if len(found) == known else 0
-    return found.schedules()[:count]
+    return found.schedules
 
 
 def _windows(steps: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Hands the DSO what it may know, and lets it negotiate."""
 
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -25,12 +26,10 @@ class Plan:
     """Each home's trajectory."""
     change_kw: dict[str, np.ndarray]
     """What it changes at the meter."""
-
-
-def default_devices_kw(world: World, offers: Mapping[str, Offer]) -> dict[str, np.ndarray]:
+    shifted_kwh: dict[str, float]
+    default_devices_kw: dict[str, np.ndarray]
     """What each meter is said to read by default, beyond the DSO's forecast of its base load."""
-    base_kw = world.expected().owners_kw
-    return {name: offer.base_kw + offer.default_kw - base_kw[name] for name, offer in offers.items()}
+    seconds: float
 
 
 def dso_zone(world: World, devices_kw: dict[str, np.ndarray]) -> Zone:
@@ -59,7 +58,8 @@ def dso_zone(world: World, devices_kw: dict[str, np.ndarray]) -> Zone:
 def make_plan(
     world: World, offers: Mapping[str, Offer], ask: Ask, method: Method, workers: Workers
 ) -> Plan:
-    parts, devices_kw = world.zones(), default_devices_kw(world, offers)
+    start, parts, base_kw = time.perf_counter(), world.zones(), world.expected().owners_kw
+    devices_kw = {name: o.base_kw + o.default_kw - base_kw[name] for name, o in offers.items()}
     zones = [dso_zone(part, devices_kw) for part in parts]
     planners = [
         Planner(
@@ -76,19 +76,24 @@ def make_plan(
         keep = allowed_failures(method) + 1
         return Tails(zones[z], planners[z].change_kw, _deviations(parts[z], method), keep)
 
-    def review_margins() -> None:
-        if method.confidence:
-            if not tails:
-                tails[:] = workers.map("Safety margins", measure, range(len(zones)))
-            set_margins(zones, tails, [planner.change_kw for planner in planners], method)
+    def review_margins() -> bool:
+        if not method.confidence:
+            return False
+        if not tails:
+            tails[:] = workers.map("Safety margins", measure, range(len(zones)))
+        return set_margins(zones, tails, [planner.change_kw for planner in planners], method)
 
     record = negotiate(planners, ask, method, review_margins)
     homes = {home.offer.home: home for planner in planners for home in planner.homes}
+    confirmed_kw = {name: homes[name].x_kw[homes[name].standing] for name in offers}
     return Plan(
         zones,
         record,
-        {name: homes[name].x_kw[homes[name].standing] for name in offers},
+        confirmed_kw,
         {name: homes[name].change_kw[homes[name].standing] for name in offers},
+        {name: float(homes[name].shifted_kwh(x_kw)) for name, x_kw in confirmed_kw.items()},
+        devices_kw,
+        time.perf_counter() - start,
     )
 
 

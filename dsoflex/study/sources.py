@@ -85,7 +85,9 @@ class SourceMaker:
                 with faults.gather():
                     factor = np.where(event.mask(horizon, self._source), event.factor, 1)
                     hit = self._scaled_by(event, sources)
-                    sources = [replace(s, scale=s.scale * factor) if s in hit else s for s in sources]
+                    sources = [
+                        replace(s, scale=s.scale * factor) if s in hit else s for s in sources
+                    ]
         faults.raise_any()
         return sources
 
@@ -138,7 +140,9 @@ class SourceMaker:
         return [
             Source(name, True, outlook, -self._ones, 0.0, shares, float(outlook.mean.max()))
             if kind == "pv"
-            else Source(name, False, outlook, self._ones, tan_phi * (outlook.mean >= 0).all(), shares)
+            else Source(
+                name, False, outlook, self._ones, tan_phi * (outlook.mean >= 0).all(), shares
+            )
             for kind, outlook in self._outlooks.meter(source, home).items()
         ]
 
@@ -147,7 +151,9 @@ class SourceMaker:
     ) -> Source:
         profiles, index, peak_kw = self._grid.profiles, self._outlooks.index, site.p_kw
         if not (profile or site.profile or yearly_kwh is not None or peak_kw == 0):
-            text = "Households without a profile follow a standard one, peaking at their stated power"
+            text = (
+                "Households without a profile follow a standard one, peaking at their stated power"
+            )
             self._assumed[text] += 1
         profile = profile or site.profile or HOUSEHOLDS[site.Index % len(HOUSEHOLDS)]
         if yearly_kwh is None and peak_kw == 0:
@@ -170,13 +176,17 @@ class SourceMaker:
 
     def _of_other(self, name: str, site: Any) -> list[Source]:
         shares = self.shares(site)
-        if site.kind == "load" and (site.profile or site.household or site.p_kw == site.q_kvar == 0):
+        if site.kind == "load" and (
+            site.profile or site.household or site.p_kw == site.q_kvar == 0
+        ):
             return [self._of_load(name, site, shares, None, None)]
         if site.kind == "pv" and site.p_kw < 0:
             if not site.profile:
                 self._assumed[f"PV units without a profile follow {_USUAL_PV}"] += 1
             inverter = self._case.grid.inverter
-            pv = self._of_pv(name, site.profile or _USUAL_PV, -site.p_kw, shares, inverter or Inverter())
+            pv = self._of_pv(
+                name, site.profile or _USUAL_PV, -site.p_kw, shares, inverter or Inverter()
+            )
             return [pv if inverter else replace(pv, tan_phi=_tan_phi(site))]
         if site.profile:
             outlook = self._outlooks.profile(site.profile, "load")

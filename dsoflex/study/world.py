@@ -56,7 +56,9 @@ class World:
     def total(self, powers_kw: Iterable[np.ndarray], lead: tuple[int, ...] = ()) -> Power:
         """Adds up one array of power for each source."""
         at = {point: n for n, point in enumerate(self.feeder.points)}
-        sums = np.zeros((2, len(at), *lead, len(self.feeder.horizon)), np.float32 if lead else float)
+        sums = np.zeros(
+            (2, len(at), *lead, len(self.feeder.horizon)), np.float32 if lead else float
+        )
         owners_kw: dict[str, np.ndarray] = {}
         for source, power_kw in zip(self.sources, powers_kw, strict=True):
             owners_kw[source.owner] = owners_kw.get(source.owner, 0) + power_kw
@@ -85,9 +87,7 @@ def batches(count: int) -> list[tuple[int, int]]:
     return [(first // BATCH, min(BATCH, count - first)) for first in range(0, count, BATCH)]
 
 
-def draw(
-    sources: Sequence[Source], seed: int, purpose: object, count: int
-) -> Iterator[np.ndarray]:
+def draw(sources: Sequence[Source], seed: int, purpose: object, count: int) -> Iterator[np.ndarray]:
     """Scenarios of each source, [scenario, step]. PV shares the weather; each load has its own."""
     shared: dict[int, np.ndarray] = {}
     for source in sources:

@@ -7,64 +7,67 @@ another name.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from dsoflex.dso.opf import Fixed, Opf, Solution
+from dsoflex.dso.options import Mix, Options
 from dsoflex.dso.zone import Zone
-from dsoflex.home.exact import fill_block
+from dsoflex.exchange.messages import Offer
 from dsoflex.home.goal import Goal
 from dsoflex.home.household import Home
 from dsoflex.home.programme import Programme, add_store, total_power
 from dsoflex.home.stepping import TOLERANCE
-from dsoflex.modelling import Solver, linear, pyo
+from dsoflex.study.workers import Workers
+
+_ITERATIONS = 200
 
 
-class AllKnowing:
-    """The homes' part of the OPF. A home that is not in `homes` cannot move."""
+class AllKnowing(Mix):
+    """Dantzig–Wolfe decomposition: each home's own programme answers the OPF's prices.
 
-    def __init__(self, zone: Zone, homes: Mapping[str, Home], may_discharge: np.ndarray) -> None:
-        self._model = model = pyo.ConcreteModel()
-        self._shape = (len(zone.homes), len(may_discharge))
-        self._known = [h for h, name in enumerate(zone.homes) if name in homes]
-        model.homes = pyo.Block(self._known)
-        self._above, self._below = [], []
-        for h in self._known:
-            programme, above, below = _relaxed(homes[zone.homes[h]], may_discharge)
-            values = fill_block(model.homes[h], programme)
-            self._above.append([values[column] for column in above])
-            self._below.append([values[column] for column in below])
-        moves = [value for values in (*self._above, *self._below) for value in values]
-        half_hours = np.full(len(moves), zone.feeder.horizon.hours / 2)
-        model.shifted_kwh = pyo.Expression(expr=linear(half_hours, moves))
-        self._solver = Solver(model)
+    It ends when all homes together could gain under 0.2 % more, which bounds its distance from
+    the optimum. A home that is not in `homes` cannot move.
+    """
 
-    def model(self) -> tuple[Any, Solver]:
-        return self._model, self._solver
-
-    def effect(self, step: int, per_kw: np.ndarray) -> Any:
-        moves = [values[step] for values in (*self._above, *self._below)]
-        return linear(np.r_[per_kw[self._known], -per_kw[self._known]], moves)
-
-    def change_kw(self) -> np.ndarray:
-        change_kw = np.zeros(self._shape)
-        for h, above, below in zip(self._known, self._above, self._below, strict=True):
-            change_kw[h] = [(a.value or 0) - (b.value or 0) for a, b in zip(above, below, strict=True)]
-        return change_kw
+    def __init__(
+        self, zone: Zone, homes: Mapping[str, Home], may_discharge: np.ndarray, workers: Workers
+    ) -> None:
+        horizon, nothing = zone.feeder.horizon, np.zeros(len(may_discharge))
+        # Trajectories are counted from the default here, so the default is zero.
+        blank = Offer(home="any", horizon=horizon, base_kw=nothing, default_kw=nothing)
+        super().__init__([Options(blank, offered=False) for _ in zone.homes])
+        self._workers, self._half_hours = workers, horizon.hours / 2
+        self._programmes = {
+            h: _relaxed(homes[name], may_discharge)
+            for h, name in enumerate(zone.homes)
+            if name in homes
+        }
 
     def widen(self, prices: np.ndarray) -> bool:
-        return False
+        def answer(h: int) -> None:
+            programme, above, below = self._programmes[h]
+            programme.cost[above] = self._half_hours + prices[h]
+            programme.cost[below] = self._half_hours - prices[h]
+            if (values := programme.solve_relaxed()) is not None:
+                self._homes[h].learn(values[above] - values[below], None)
+
+        # Where no price exceeds the cost of shifting, the default is the best answer.
+        tempted = [h for h in self._programmes if np.abs(prices[h]).max() > self._half_hours]
+        self._workers.map("All-knowing planner", answer, tempted)
+        return super().widen(prices)
 
 
-def yardstick(zone: Zone, homes: Mapping[str, Home], *, burning: bool = False) -> Solution:
+def yardstick(
+    zone: Zone, homes: Mapping[str, Home], workers: Workers, *, burning: bool = False
+) -> Solution:
     """`burning` lifts the rule against discharging while PV is curtailed."""
     opf = Opf(zone)
     uncontrolled = opf.solve(Fixed(np.zeros((len(zone.homes), len(zone.p_kw)))))
-    if not uncontrolled.needs_relief:
+    if not (uncontrolled.needs_relief and zone.homes):
         return uncontrolled
     curtailing = (uncontrolled.relief_kw > 0).any(axis=(0, 2))
-    return opf.solve(AllKnowing(zone, homes, ~curtailing | burning))
+    return opf.solve(AllKnowing(zone, homes, ~curtailing | burning, workers), _ITERATIONS)
 
 
 def _relaxed(home: Home, may_discharge: np.ndarray) -> tuple[Programme, np.ndarray, np.ndarray]:
@@ -83,4 +86,9 @@ def _relaxed(home: Home, may_discharge: np.ndarray) -> tuple[Programme, np.ndarr
             both_ways = [(1 / steps["max_kw"], at.up), (-1 / steps["min_kw"], at.down)]
             programme.rows(both_ways, upper=1)
     above, below = Goal.nearest(default_kw).add_change(programme, total_power(columns))
+    for store, at in zip(home.stores, columns, strict=True):
+        if store.reversible:
+            # True of every real schedule. It stops charging and discharging at once for free.
+            others = total_power([other for other in columns if other is not at])
+            programme.rows([(1, below), (-1, at.down), *others], lower=default_kw.clip(max=0))
     return programme, above, below

@@ -1,0 +1,4 @@
+from dsoflex.cli import main
+
+if __name__ == "__main__":
+    main()

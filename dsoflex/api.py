@@ -1,0 +1,56 @@
+"""`dsoflex.run`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dsoflex.errors import bad_input
+from dsoflex.exchange.messages import Hems
+from dsoflex.study.casefile import CaseSource
+from dsoflex.study.chain import run_study
+from dsoflex.study.folder import check_folder, publishing
+from dsoflex.study.mailbox import file_stem
+from dsoflex.study.results import FILES, Results, write_results
+from dsoflex.study.setup import set_up
+from dsoflex.study.workers import Progress, Workers
+
+
+def run(
+    case: CaseSource,
+    *,
+    net: Any | None = None,
+    out: str | Path | None = None,
+    seed: int | None = None,
+    changes: Mapping[str, Any] | None = None,
+    hems: Mapping[str, Hems] | None = None,
+    compare: bool = False,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Results:
+    """Runs a study. Bad input raises `InputError`.
+
+    case: a case file, the name of a bundled case, or a dictionary with a case file's keys.
+    net: a pandapower net in place of the case's grid. It is left unchanged.
+    out: a folder to write the results and the report to. Left out, nothing is written.
+    seed: in place of the case's.
+    changes: dotted keys and their values, such as `{"limits.max_vm_pu": 1.05}`.
+    hems: under a home's name, an object with `offer()` and `respond(request)` that speaks for it.
+    compare: also solve the study with every device known, and as a DSO would today.
+    workers: threads to use; all cores if left out. The result does not depend on it.
+    progress: is called with a stage's name, the pieces done and the pieces in all.
+    """
+    if workers is not None and workers < 1:
+        raise bad_input("", "workers", f"should be at least 1, not {workers}")
+    team = Workers(workers, progress)
+    with team.timed("set-up and forecasts"):
+        team.progress("Grid and forecasts", 0, 1)
+        setup = set_up(case, {**(changes or {}), **({} if seed is None else {"seed": seed})}, net)
+        team.progress("Grid and forecasts", 1, 1)
+    if out is not None:
+        offers = [f"offers/{file_stem(name)}.json" for name in setup.homes]
+        check_folder(Path(out), [*FILES, "report.html", *offers])
+    results = run_study(setup, team, hems=hems, compare=compare)
+    if out is not None:
+        with publishing(Path(out)) as draft:
+            write_results(results, draft)
+    return results

@@ -1,0 +1,100 @@
+"""What all commands share: exit codes, messages, tables, progress bars and output files."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dsoflex.errors import bad_input
+
+VIOLATIONS_REMAIN, BAD_INPUT, FAILED = 1, 2, 3
+
+CaseArgument = Annotated[
+    str, typer.Argument(metavar="CASE", help="A case file, or the name of a bundled case.")
+]
+Seed = Annotated[int | None, typer.Option(min=0, help="In place of the file's seed.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting: limits.max_vm_pu=1.05"),
+]
+WorkerCount = Annotated[int | None, typer.Option(min=1, help="Cores to use; all by default.")]
+
+
+def plain(text: object) -> str:
+    """Users' text cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in str(text))
+
+
+def say(text: object) -> None:
+    """To standard error, so that standard output stays a clean CSV or JSON."""
+    print(plain(text), file=sys.stderr)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, text: int = 1) -> None:
+    """The first `text` columns are set left, the others right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(header))
+    for at, title in enumerate(header):
+        table.add_column(Text(title), justify="left" if at < text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text("–" if cell is None else plain(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(table)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; elsewhere one line as each stage begins."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    console, tasks = Console(stderr=True), dict[str, Any]()
+    title = TextColumn("{task.description}", markup=False)
+    # No refreshing thread: Pyomo swallows whatever is printed while it solves.
+    bars = Progress(
+        *(title, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()),
+        console=console,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+
+    def update(stage: str, done: int, total: int) -> None:
+        if stage not in tasks:
+            tasks[stage] = bars.add_task(plain(stage))
+            if not console.is_terminal:
+                say(f"{stage} ...")
+        bars.update(tasks[stage], completed=done, total=total, refresh=console.is_terminal)
+
+    if not console.is_terminal:
+        yield update
+        return
+    with bars:
+        yield update
+
+
+@contextmanager
+def output_file(path: Path, *inputs: Path | None) -> Iterator[Path]:
+    """Yields a draft that replaces `path` once it is whole. An input is never replaced."""
+    if path.is_dir():
+        raise bad_input(path, "--out", "is a folder, but should be a file")
+    if any(one and one.exists() and path.exists() and one.samefile(path) for one in inputs):
+        raise bad_input(path, "--out", "is also an input; choose another name")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise bad_input(path, "--out", f"cannot be written: {error.strerror}") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
