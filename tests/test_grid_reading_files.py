@@ -106,6 +106,7 @@ def test_a_workbook_that_was_edited_by_hand(book, tmp_path):
     set_cell(book["load"], 0, "in_service", "WAHR")
     book["load"]["B1"] = " Name "
     book["load"].insert_rows(3)
+    book["load"].insert_cols(1, 2)
     book["bus"].insert_rows(1, 2)
     book["bus"]["A1"] = "Buses of the street"
     book.create_sheet("Notes").append(["checked", "in May"])
@@ -201,6 +202,19 @@ def test_a_name_that_looks_like_an_object_stays_text(planted):
 def test_files_that_are_no_grids(content, words, tmp_path):
     (tmp_path / "net.json").write_bytes(content)
     assert words in refusal(tmp_path / "net.json")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"columns": ["bus", "p_mw"], "index": [0, 1], "data": [[2, 0.1], [2]]},
+        {"columns": ["bus"], "index": [10**400], "data": [[2]]},
+        {"columns": ["bus"], "index": [0, 1], "data": [[2]]},
+        [],
+    ],
+)
+def test_a_damaged_table_is_named(content, tmp_path):
+    assert "net.json: load: " in refusal(edited_json(tmp_path / "net.json", load=frame(content)))
 
 
 def test_pandapower_1_is_refused_for_its_other_units(tmp_path):

@@ -150,12 +150,13 @@ def _frame(signed: dict[str, Any], where: str, found: Findings) -> pd.DataFrame 
         else:
             check_rows(found.source, where, len(content["data"]))
             rows = _decoded(content["data"], where, found)
-            if any(len(row) != len(content["columns"]) for row in rows):
-                raise ValueError("ragged rows")
+            # pandas would pad a short row and repeat a lone one.
+            if [len(row) for row in rows] != [len(content["columns"])] * len(content["index"]):
+                raise ValueError("the data does not fit the labels")
             frame = pd.DataFrame(rows, content["index"], content["columns"], dtype=object)
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError, AttributeError):
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
         if not where.endswith("_geodata"):
             found.fault(where, "is not a table as pandapower writes it")
         return Unopened("DataFrame")
@@ -213,8 +214,11 @@ def _computed(formulas: Cells, results: Cells) -> Cells:
 
 
 def _sheet_table(cells: Cells) -> pd.DataFrame:
-    """A sheet whose first column is the index. Empty rows and titles above it are skipped."""
-    filled = (row for row in cells if row.count(None) < len(row))
+    """A sheet whose first column is the index. Empty rows, a margin and titles are skipped."""
+    used = [row for row in cells if row.count(None) < len(row)]
+    starts = (next(n for n, cell in enumerate(row) if cell is not None) for row in used)
+    margin = min(starts) if len(used) > 1 else 0
+    filled = (row[margin:] for row in used)
     header = next((row for row in filled if any(cell is not None for cell in row[1:])), ())
     named = [n for n, cell in enumerate(header) if n and cell is not None]
     body = list(filled)
