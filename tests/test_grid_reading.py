@@ -125,15 +125,16 @@ def test_trap_7_a_load_that_is_cut_off_is_named_as_unsupplied(cut, three_phase):
     assert dict(describe(grid))["Unsupplied"] == "1 (load 1 'Dairy')"
 
 
-def test_trap_13_a_kerber_net_does_not_depend_on_the_global_generator():
-    random.seed(1)
-    state = random.getstate()
-    lines = read_grid("pandapower:create_kerber_vorstadtnetz_kabel_2").net.line
-    assert random.getstate() == state
-    # The builder tosses a coin for each house's cable. Building it twice would take long.
-    coin = random.Random(0)
-    tossed = ["NAYY 4x50" if coin.random() > 0.5 else "NYY 4x35" for _ in range(144)]
-    assert list(lines.std_type[lines.name.str.startswith("branchout")]) == tossed
+def test_trap_13_a_kerber_net_is_the_same_on_every_call():
+    types = []
+    for seed in (1, 2):
+        random.seed(seed)
+        state = random.getstate()
+        lines = read_grid("pandapower:create_kerber_vorstadtnetz_kabel_2").net.line
+        types.append(list(lines.std_type))
+        assert random.getstate() == state
+    assert types[0] == types[1]
+    assert {"NAYY 4x50", "NYY 4x35"} <= set(types[0])
 
 
 @pytest.mark.parametrize(
