@@ -3,6 +3,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import dsoflex
+
+SMALL = Path(__file__).with_name("small.toml")
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
@@ -14,3 +18,16 @@ def shared():
     if not folder.is_dir():
         pytest.skip("no shared data beside the checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_folder(tmp_path_factory):
+    """The results folder of tests/small.toml, with the comparison. Tests leave it as it is."""
+    folder = tmp_path_factory.mktemp("small")
+    dsoflex.run(SMALL, out=folder, compare=True)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small(small_folder):
+    return dsoflex.read_results(small_folder)
