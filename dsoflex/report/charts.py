@@ -36,7 +36,7 @@ def numbers(values: Any, decimals: int = 3) -> list[Any]:
     return cells.tolist()
 
 
-def faint(colour: str, opacity: float = 0.2) -> str:
+def faint(colour: str, opacity: float) -> str:
     red, green, blue = bytes.fromhex(colour[1:])
     return f"rgba({red},{green},{blue},{opacity})"
 
@@ -98,7 +98,7 @@ def bars(name: str, x: list[Any], y: list[Any], colour: str, **more: Any) -> Tra
 
 def band(name: str, x: list[Any], low: list[Any], high: list[Any], colour: str) -> list[Trace]:
     edge = {"hoverinfo": "skip", "mode": "lines"}
-    fill = {"fill": "tonexty", "fillcolor": faint(colour)}
+    fill = {"fill": "tonexty", "fillcolor": colour}
     return [
         curve(name, x, low, colour, width=0) | edge | {"showlegend": False},
         curve(name, x, high, colour, width=0) | edge | fill,

@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 _SIZE = 9999
 """Coordinates are whole numbers up to this: short to write, and no longer an address."""
 
+_NARROW = 0.6
+
 Path = list[list[int]]
 
 
@@ -21,7 +23,7 @@ class Drawing:
     lines: dict[int, Path]
     links: list[Path]
     """Transformers and closed switches between buses."""
-    to_scale: bool
+    from_geodata: bool
 
 
 def draw(net: Any) -> Drawing:
@@ -38,7 +40,7 @@ def draw(net: Any) -> Drawing:
     xy = _as_tree(order, parent) if known is None else known
     routes = [None] * len(net.line) if known is None else _coordinates(net.line)
     low, span = xy.min(axis=0), np.ptp(xy, axis=0).max() or 1
-    scale = _SIZE / span * np.array([1 if known is None else _east_west_scale(xy), 1])
+    scale = _SIZE / span * (np.ones(2) if known is None else _stretch(xy))
 
     def placed(points: np.ndarray) -> Path:
         return ((points - low) * scale).round().astype(int).tolist()
@@ -55,7 +57,7 @@ def draw(net: Any) -> Drawing:
         buses=dict(zip(net.bus.index, placed(xy), strict=True)),
         lines=dict(zip(net.line.index, map(path, line_ends, routes), strict=True)),
         links=[path(ends) for ends in link_ends],
-        to_scale=known is not None,
+        from_geodata=known is not None,
     )
 
 
@@ -98,10 +100,13 @@ def _from_geodata(buses: pd.DataFrame, order: np.ndarray, parent: np.ndarray) ->
     return xy[:-1]
 
 
-def _east_west_scale(xy: np.ndarray) -> float:
-    """Degrees of longitude shrink away from the equator."""
-    in_degrees = (np.abs(xy) <= [180, 85]).all() and np.ptp(xy, axis=0).max() < 1
-    return float(np.cos(np.radians(xy[:, 1].mean()))) if in_degrees else 1.0
+def _stretch(xy: np.ndarray) -> np.ndarray:
+    """Factors for x and y. Longitude shrinks off the equator, and a narrow feeder is widened."""
+    extent = np.ptp(xy, axis=0)
+    in_degrees = (np.abs(xy) <= [180, 85]).all() and extent.max() < 1
+    factors = np.array([np.cos(np.radians(xy[:, 1].mean())) if in_degrees else 1, 1])
+    shares = extent * factors / (extent * factors).max()
+    return factors * np.where(shares < _NARROW, _NARROW / shares.clip(0.1), 1)
 
 
 def _as_tree(order: np.ndarray, parent: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Figures that set several runs side by side: methods, sweeps, hosting capacity and audits."""
 
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -33,6 +32,7 @@ _STATUSES = {
     "safe": ("After: safe", charts.BLUE, "circle"),
     "violations_remain": ("After: violations remain", charts.BEYOND, "x"),
 }
+_VERDICTS = {"delivered": (charts.BLUE, "circle"), "fell short": (charts.VERMILION, "x")}
 
 
 def method_names(results: Results) -> list[str]:
@@ -123,19 +123,30 @@ def hosting_chart(table: pd.DataFrame) -> Chart:
         return charts.empty("No placement was studied.")
     place, names = pd.factorize(table["placement"])
     unit, panels = label(table["unit"].iloc[0]), Panels(row_px=300)
-    x = charts.names_axis("Placement", list(names))
-    panels.panel(0, "What the feeder can host", x, axis(f"Capacity ({unit})"))
+    x = charts.names_axis("Random placement (number)", list(names))
+    panels.panel(0, "How much more the feeder takes", x, axis(f"Capacity ({unit})"))
     for flexible, name, colour in (
         (False, "Without flexibility", charts.ORANGE),
         (True, "With flexibility", charts.BLUE),
     ):
         rows = (table["flexibility"] == flexible).to_numpy()
-        limits = table.loc[rows, ["limiting_kind", "limiting_element"]].fillna("").to_numpy()
-        hover = [label(f"limited by {kind} at {at}") if kind else "" for kind, at in limits]
         capacity = numbers(table.loc[rows, "capacity"], 1)
-        trace = bars(name, (place[rows] + 1).tolist(), capacity, colour, hovertext=hover)
-        panels.add(0, trace | {"texttemplate": "%{y}", "hoverinfo": "y+text+name"})
+        kinds, elements = table.loc[rows, ["limiting_kind", "limiting_element"]].fillna("").values.T
+        hover = [
+            label(f"{kind} at {element}" if element else kind.replace("_", " "))
+            for kind, element in zip(kinds, elements, strict=True)
+        ]
+        texts = list(map(_capacity_text, capacity, kinds))
+        heights = [value or 0 for value in capacity]
+        trace = bars(name, (place[rows] + 1).tolist(), heights, colour, hovertext=hover, text=texts)
+        panels.add(0, trace | {"textposition": "outside", "hoverinfo": "y+text+name"})
     return panels.chart(barmode="group")
+
+
+def _capacity_text(capacity: float | None, limiting_kind: str) -> str:
+    if capacity is None:
+        return "failed"
+    return f"≥ {capacity:g}" if limiting_kind == "search_ceiling" else f"{capacity:g}"
 
 
 def audit_chart(table: pd.DataFrame) -> Chart:
@@ -144,18 +155,14 @@ def audit_chart(table: pd.DataFrame) -> Chart:
         return charts.empty("No home had a change to deliver that could be measured.")
     panels = Panels(row_px=320)
     x = charts.names_axis("Homes, from the least delivered to the most", list(table["home"]))
-    panels.panel(0, "Delivery, with its uncertainty", x, axis("Share of the agreed change (%)"))
+    panels.panel(0, "Delivery, with its 95% interval", x, axis("Share of the agreed change (%)"))
     panels.level(0, 100, "As agreed", colour=charts.GREY)
-    looks = zip(
-        cycle([charts.BLUE, charts.VERMILION, charts.GREY, charts.GREEN, charts.ORANGE]),
-        cycle(["circle", "x", "square", "diamond", "triangle-up"]),
-    )
-    verdicts = table.assign(place=range(1, len(table) + 1)).groupby("verdict")
-    for (verdict, rows), (colour, symbol) in zip(verdicts, looks, strict=False):
+    for verdict, rows in table.assign(place=range(1, len(table) + 1)).groupby("verdict"):
+        colour, symbol = _VERDICTS.get(verdict, (charts.GREY, "circle-open"))
         low, share, high = (100 * rows[f"delivered_{end}"] for end in ("low", "share", "high"))
         spread = {"array": numbers(high - share, 1), "arrayminus": numbers(share - low, 1)}
         look = {"size": 9, "color": colour, "symbol": symbol}
-        trace = dots(label(verdict), rows["place"].tolist(), numbers(share, 1), **look)
+        trace = dots(label(verdict).capitalize(), rows["place"].tolist(), numbers(share, 1), **look)
         trace["error_y"] = spread | {"color": colour, "thickness": 1.2, "width": 0}
         hover = {"hovertext": [label(name) for name in rows["home"]], "hoverinfo": "y+text+name"}
         panels.add(0, trace | hover)

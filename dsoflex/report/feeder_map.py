@@ -16,6 +16,8 @@ _MOST_VALUES = 600_000
 _MOST_POSITIONS = 300
 _LOADING_SHARES = np.array([0.5, 0.8, 1])
 _LOADING_COLOURS = (charts.PALE, charts.SKY, charts.ORANGE, charts.BEYOND)
+_VOLTAGE_COLOURS = (charts.BLUE, charts.SKY, "#f4f1e6", "#f2bd4e", charts.VERMILION)
+_VOLTAGE_RGB = np.array([list(bytes.fromhex(colour[1:])) for colour in _VOLTAGE_COLOURS])
 _UNLISTED = {"showlegend": False}
 _SILENT = {"hoverinfo": "skip"}
 
@@ -34,7 +36,7 @@ def feeder_chart(results: Results) -> Chart:
         hidden = {"visible": False}
         x = hidden | ({"matches": "x"} if n else {"range": view.range(0)})
         y = hidden | ({"matches": "y"} if n else {"range": view.range(1)})
-        if view.drawing.to_scale and not n:
+        if view.drawing.from_geodata and not n:
             y |= {"scaleanchor": "x"}
         panels.panel(n, "", x, y)
         still, looks = view.looks(n)
@@ -54,9 +56,16 @@ def feeder_chart(results: Results) -> Chart:
         annotations=view.headings(view.worst),
         sliders=[_slider(view.times, view.worst)],
         coloraxis=view.voltage_colours(),
-        legend={"orientation": "h", "x": 0, "y": -0.01, "yanchor": "top", "itemclick": False},
-        margin={"l": 20, "r": 120, "t": 120, "b": 60},
-        height=2 * view.height_px + 220,
+        legend={
+            "orientation": "h",
+            "x": 0,
+            "y": -0.01,
+            "yanchor": "top",
+            "itemclick": False,
+            "itemdoubleclick": False,
+        },
+        margin={"l": 20, "r": 120, "t": 125, "b": 40},
+        height=2 * view.height_px + 205,
         hovermode="closest",
     )
     return chart | {"frames": frames}
@@ -72,7 +81,7 @@ def _slider(times: list[str], active: int) -> dict[str, Any]:
         "active": active,
         "y": 1,
         "yanchor": "bottom",
-        "pad": {"b": 35},
+        "pad": {"b": 45},
         "minorticklen": 0,
         "bgcolor": charts.BLUE,
         "activebgcolor": charts.SKY,
@@ -141,7 +150,7 @@ class _View:
     @property
     def height_px(self) -> int:
         width, height = np.ptp(self._all_xy, axis=0) + 1
-        return int(np.clip(400 * height / width, 200, 360)) if self.drawing.to_scale else 300
+        return int(np.clip(400 * height / width, 200, 320)) if self.drawing.from_geodata else 300
 
     def range(self, coordinate: int) -> list[float]:
         values = self._all_xy[:, coordinate]
@@ -152,7 +161,7 @@ class _View:
         """What stands still in a panel, and the look of each of its moving `traces`."""
         wires = _joined([*self.drawing.lines.values(), *self.drawing.links])
         low, middle, high = (f"{edge:g}" for edge in self._edges_percent)
-        names = [f"Loaded under {low}%", f"{low} to {middle}%", f"{middle} to {high}%"]
+        names = [f"Under {low}%", f"{low} to {middle}%", f"{middle} to {high}%"]
         classes = [
             charts.curve(name, [], [], colour, width=1.5 + 1.3 * rank) | _SILENT | {"mode": "lines"}
             for rank, (name, colour) in enumerate(
@@ -169,7 +178,7 @@ class _View:
         buses = dots(
             "Bus", *self._bus_xy.T.tolist(), size=size, coloraxis="coloraxis", line=outline
         )
-        beyond = dots("Voltage beyond limit", [], [], size=size + 2, symbol="diamond")
+        beyond = dots("Beyond limit", [], [], size=size + 2, symbol="diamond")
         beyond["marker"] |= {"color": charts.BEYOND, "line": {"width": 0.5, "color": "white"}}
         dark = dots("No supply or no solution", [], [], size=size + 2, symbol="x", color=charts.INK)
         return [
@@ -223,7 +232,7 @@ class _View:
 
     def headings(self, position: int) -> list[dict[str, Any]]:
         texts = [
-            _heading(f"Voltage {stage}", self._buses.values[s, position], "{:.3f} to {:.3f} pu")
+            _heading(f"Voltage {stage}", self._buses.values[s, position], "{:.4f} to {:.4f} pu")
             for s, stage in enumerate(charts.STAGES)
         ] + [
             _heading(f"Loading {stage}", self._loadings[s, position], "up to {1:.0f}%")
@@ -232,22 +241,29 @@ class _View:
         return [charts.heading(n, text) for n, text in enumerate(texts)]
 
     def voltage_colours(self) -> dict[str, Any]:
-        """Pale at the usual voltage, and deeper towards either limit."""
+        """Pale at the usual voltage, deeper towards a limit. The bar reaches the nearer limit."""
         low, high = self._low_pu, self._high_pu
         known = self._buses.values[np.isfinite(self._buses.values)]
-        usual = np.median(known) if known.size else low
-        middle = float(np.clip((usual - low) / (high - low), 0.15, 0.85))
-        stops = [0, middle / 2, middle, (1 + middle) / 2, 1]
-        colours = [charts.BLUE, charts.SKY, "#f4f1e6", "#f2bd4e", charts.VERMILION]
-        ticks = numbers(np.linspace(low, high, 5))
-        texts = [f"{low:g} limit", *(f"{tick:g}" for tick in ticks[1:-1]), f"{high:g} limit"]
-        bar = {"title": {"text": "Voltage (pu)<br> "}, "tickvals": [low, *ticks[1:-1], high]}
+        least, usual, most = np.quantile(known if known.size else [low, high], [0, 0.5, 1])
+        room = 0.04 * (high - low)
+        usual = np.clip(usual, low + room, high - room)
+        bottom = low if least - low <= high - most else max(low, min(least, usual - room))
+        top = high if least - low >= high - most else min(high, max(most, usual + room))
+        anchors = [low, (low + usual) / 2, usual, (usual + high) / 2, high]
+        stops = np.unique(np.clip(anchors, bottom, top))
+        mixed = np.transpose([np.interp(stops, anchors, part) for part in _VOLTAGE_RGB.T])
+        ticks = np.linspace(bottom, top, 5).tolist()
+        texts = [f"{tick:.3f}" + " limit" * (tick in (low, high)) for tick in ticks]
+        bar = {"title": {"text": "Voltage (pu)<br>&nbsp;"}, "tickvals": ticks, "ticktext": texts}
         place = {"len": 0.5, "y": 1, "yanchor": "top", "thickness": 14, "outlinewidth": 0}
         return {
-            "cmin": low,
-            "cmax": high,
-            "colorscale": [list(stop) for stop in zip(stops, colours, strict=True)],
-            "colorbar": bar | place | {"ticktext": texts},
+            "cmin": ticks[0],
+            "cmax": ticks[-1],
+            "colorscale": [
+                [(stop - bottom) / (top - bottom), "rgb({:.0f},{:.0f},{:.0f})".format(*rgb)]
+                for stop, rgb in zip(stops, mixed, strict=True)
+            ],
+            "colorbar": bar | place,
         }
 
 

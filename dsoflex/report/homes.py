@@ -37,7 +37,9 @@ def home_chart(results: Results, name: str) -> Chart:
     power = axis("Power (kW)", zeroline=True, zerolinecolor=charts.PALE)
     panels.panel(0, "Controllable devices", clock | axis(matches="x2"), power)
     panels.panel(1, "At the meter, with base load and PV", clock, power)
-    panels.add(0, *charts.band("Flexibility offered", times, least, most, charts.SKY))
+    panels.add(
+        0, *charts.band("Flexibility offered", times, least, most, charts.faint(charts.SKY, 0.2))
+    )
     panels.add(0, as_default(default))
     panels.add(0, curve("Requested", times, requested, charts.faint(charts.ORANGE, 0.7), width=5))
     panels.add(0, curve("Confirmed", times, confirmed, charts.BLUE))
@@ -81,7 +83,7 @@ def rounds_chart(results: Results) -> Chart:
     for name, counts, colour in (
         ("Trajectory accepted", table["accepted"], charts.BLUE),
         (
-            "Trajectory not accepted",
+            "Not accepted",
             table["trajectory_requests"] - table["accepted"],
             charts.ORANGE,
         ),
@@ -90,7 +92,7 @@ def rounds_chart(results: Results) -> Chart:
         panels.add(0, bars(name, rounds, counts.tolist(), colour))
     for name, column, colour, dash in (
         ("Shifted", "planned_shifted_kwh", charts.GREEN, "solid"),
-        ("Still to curtail or shed", "planned_relief_kwh", charts.INK, "dot"),
+        ("Still to cut, with margins", "planned_relief_kwh", charts.INK, "dot"),
     ):
         line = curve(name, rounds, numbers(table[column], 1), colour, dash=dash)
         panels.add(1, line | {"mode": "lines+markers"})

@@ -13,6 +13,8 @@ _EVENTS = {
     "tap": "A transformer's tap moves",
     "derate": "A rating is lowered",
     "outage": "An element is out of service",
+    "switch": "A switch is operated",
+    "substation_cap": "Power at the substation is capped",
 }
 _FAULTS = {
     "refuse": "decline every request",
@@ -20,7 +22,7 @@ _FAULTS = {
     "partial": "deliver only {delivered_share:.0%} of their change",
     "late": "deliver {delay_minutes:g} minutes late",
 }
-_DEVICES = {"vehicle": "electric vehicle"}
+_DEVICES = {"vehicle": "an electric vehicle"}
 
 
 def inputs(results: Results) -> list[str]:
@@ -49,9 +51,9 @@ def _group(name: str, size: int, settings: dict[str, Any]) -> str:
     for kind in Equipment.model_fields:
         if (device := settings.get(kind)) and not from_owner:
             rating = f" ({device['capacity_kwh']:g} kWh)" if "capacity_kwh" in device else ""
-            parts.append(_DEVICES.get(kind, kind.replace("_", " ")) + rating)
+            parts.append(_DEVICES.get(kind, "a " + kind.replace("_", " ")) + rating)
     parts += ["a real energy management system"] * bool(from_owner)
-    return f"Group {name}: {count(size, 'home')}{f' with {listed(parts)}' * bool(parts)}."
+    return f"Group {name}: {count(size, 'home')}{f', each with {listed(parts)}' * bool(parts)}."
 
 
 def _event(event: dict[str, Any]) -> str:
@@ -62,7 +64,7 @@ def _event(event: dict[str, Any]) -> str:
         for word, key in (("from", "start"), ("until", "end"))
         if key in event
     )
-    what = _EVENTS.get(event["kind"], f"Event “{event['kind'].replace('_', ' ')}”")
+    what = _EVENTS.get(event["kind"], event["kind"])
     surprise = "" if event["known"] else " This is a surprise: the plan was made without it."
     return f"{what}{window or ' throughout'} ({details}).{surprise}"
 

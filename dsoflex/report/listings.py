@@ -6,7 +6,7 @@ import pandas as pd
 
 from dsoflex.report.charts import clock_labels
 from dsoflex.report.experiments import method_names
-from dsoflex.report.words import KINDS, duration, percent, place, shown
+from dsoflex.report.words import KINDS, MISSING, duration, percent, place, shown
 from dsoflex.study.results import Results
 
 _KEY_FIGURES = [
@@ -42,7 +42,7 @@ def key_figures(results: Results) -> list[list[tuple[str, bool]]]:
     aim, shares = summary["confidence"], (summary["before"], summary)
     safe = [(percent(s["safe_scenario_share"]), s["safe_scenario_share"] < aim) for s in shares]
     least = f"at least {percent(aim)}" if aim else ""
-    return [*rows, [("Scenarios safe all day", False), (least, False), *safe]]
+    return [*rows, [("Across scenarios: safe all day", False), (least, False), *safe]]
 
 
 def violations_by_size(results: Results, stage: str) -> pd.DataFrame:
@@ -64,10 +64,14 @@ def violations_by_size(results: Results, stage: str) -> pd.DataFrame:
 
 def methods(results: Results) -> pd.DataFrame:
     table = results.comparison
-    cut_kwh = table["curtailment_kwh"] + table["shedding_kwh"] + table["capped_kwh"]
+    expected_kwh, cautious_kwh = (
+        table[f"{case}curtailment_kwh"] + table[f"{case}shedding_kwh"] + table["capped_kwh"]
+        for case in ("", "cautious_")
+    )
     columns = {
         "Violations": (table["violations"], "{:,.0f}"),
-        "Cut (kWh)": (cut_kwh, "{:,.1f}"),
+        "Cut (kWh)": (expected_kwh, "{:,.1f}"),
+        "Cut with margins (kWh)": (cautious_kwh, "{:,.1f}"),
         "Shifted (kWh)": (table["shifted_kwh"], "{:,.1f}"),
         "Relief share": (table["relief_share"], "{:.1%}"),
         "Accepted at once": (table["first_round_accepted_share"], "{:.0%}"),
@@ -86,4 +90,4 @@ def _cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         return shown(round(value, 4), "{:.10g}")
-    return "–" if value is None or value is pd.NA else str(value)
+    return MISSING if value is None or value is pd.NA else str(value)

@@ -12,6 +12,8 @@ from dsoflex.report.charts import STAGES
 from dsoflex.report.inputs import inputs
 from dsoflex.study.results import Results
 
+_MOST_ROWS = 2000
+
 
 def write_report(results: Results, path: Path) -> None:
     """The same results give the same file."""
@@ -54,7 +56,8 @@ def write_report(results: Results, path: Path) -> None:
 def write_figure_page(figure: Any, title: str, table: pd.DataFrame, path: Path) -> None:
     """One of the plotly figures of `dsoflex.report.figures`, above the table behind it."""
     data = {"charts": {"figure": figure.to_dict()}, "homes": None}
-    _write("figure.html", path, title=title, data=data, rows=listings.as_text(table))
+    rows = listings.as_text(table.head(_MOST_ROWS))
+    _write("figure.html", path, title=title, data=data, rows=rows, total=len(table))
 
 
 def _write(template: str, path: Path, **content: Any) -> None:

@@ -1,11 +1,13 @@
 """What a study found, in plain sentences."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dsoflex.report.listings import violations_by_size
-from dsoflex.report.words import count, listed, percent
+from dsoflex.report.words import MISSING, count, listed, percent
 from dsoflex.study.results import Results
 
 Summary = dict[str, Any]
@@ -26,7 +28,11 @@ def verdict(results: Results) -> Verdict:
         "What it took": _effort(results),
         "What remains": _remainder(results),
     }
-    return Verdict(*_headline(summary), _lead(summary), parts)
+    unbroken = {
+        heading: [re.sub(r"(?<=\d) (?=kWh?\b|pu\b)", "\N{NO-BREAK SPACE}", line) for line in lines]
+        for heading, lines in parts.items()
+    }
+    return Verdict(*_headline(summary), _lead(summary), unbroken)
 
 
 def _headline(summary: Summary) -> tuple[str, str]:
@@ -39,9 +45,13 @@ def _headline(summary: Summary) -> tuple[str, str]:
     return "good", "Safe, and no home has to change"
 
 
+def _violations(number: int) -> str:
+    return count(number, "violation") if number else "no violation"
+
+
 def _lead(summary: Summary) -> str:
     before, after = (summary[stage]["violations"] for stage in ("before", "after"))
-    found = count(before, "violation") if before else "no violation"
+    found = _violations(before)
     if not summary["changed_homes"] and before == after:
         return f"On the expected day the feeder has {found}."
     first = f"With the homes left alone, the feeder has {found} on the expected day"
@@ -68,9 +78,8 @@ def _certainty(summary: Summary) -> list[str]:
     if actual := summary.get("actual"):
         before, after = (actual[stage]["violations"] for stage in ("before", "after"))
         lines.append(
-            f"Replayed with that day's recorded load and sun, there {'is' if after == 1 else 'are'} "
-            f"{count(after, 'violation')}"
-            + (f", against {before:,} without the plan." if summary["changed_homes"] else ".")
+            f"A replay with that day's recorded load and sun has {_violations(after)}"
+            + (f"; without the plan, {before or 'none'}." if summary["changed_homes"] else ".")
         )
     return lines
 
@@ -89,30 +98,21 @@ def _effort(results: Results) -> list[str]:
         f"requests. The plan shifts {summary['shifted_kwh']:,.1f} kWh in time, at most "
         f"{results.homes['shifted_kwh'].max():,.1f} kWh in one home."
     ]
-    if instead := _relief(summary["before"], ""):
-        lines.append(f"Without it, the operator would have to {instead} on the expected day.")
-    elif instead := _relief(summary["before"], "cautious_"):
-        lines.append(f"For the same safety margins without it, be ready to {instead}.")
+    expected, cautious = (_relief(summary["before"], case) for case in ("", "cautious_"))
+    needs = [f"{expected} on the expected day"] * bool(expected)
+    needs += [f"{cautious} to keep a margin for forecast errors"] * (cautious not in ("", expected))
+    if needs:
+        lines.append(f"Without the plan, the operator would have to {', or '.join(needs)}.")
     return lines
 
 
 def _remainder(results: Results) -> list[str]:
     summary, after = results.summary, results.summary["after"]
-    left = violations_by_size(results, "after")
-    lines = [
-        f"{row.kind} in {count(size, 'place')}; worst at {row.place}, {row.time}"
-        + (f": {row.value} against a limit of {row.limit}." if row.value != row.limit else ".")
-        if row.value != "–"
-        else f"{row.kind}: {row.place}{f' and {size - 1:,} more' * (size > 1)}, from {row.time}."
-        for row, size in zip(
-            left.drop_duplicates("kind").itertuples(),
-            left.groupby("kind", sort=False).size(),
-            strict=True,
-        )
-    ] or ["No violation on the expected day."]
+    kinds = violations_by_size(results, "after").groupby("kind", sort=False)
+    lines = [_worst(rows) for _, rows in kinds] or ["No violation on the expected day."]
     if "planned" in summary and after["violations"] != summary["planned"]["violations"]:
         lines.append(
-            f"The plan as meant had {count(summary['planned']['violations'], 'violation')}. The "
+            f"The plan as meant had {_violations(summary['planned']['violations'])}. The "
             "difference comes from surprises, or from homes that did not deliver."
         )
     if not after["relief_clears"]:
@@ -120,8 +120,15 @@ def _remainder(results: Results) -> list[str]:
     elif relief := _relief(after, ""):
         lines.append(f"To clear it, the operator would have to {relief}.")
     elif relief := _relief(after, "cautious_"):
-        lines.append(f"To keep the safety margins too, be ready to {relief}.")
+        lines.append(f"To keep a margin for forecast errors, the operator would have to {relief}.")
     return lines
+
+
+def _worst(violations: pd.DataFrame) -> str:
+    row, more = violations.iloc[0], len(violations) - 1
+    size = "" if row["value"] == MISSING else f" ({row['value']} against {row['limit']})"
+    others = f", and at {count(more, 'other place')}" if more else ""
+    return f"{row['kind']}: {row['place']} at {row['time']}{size}{others}."
 
 
 def _relief(stage: Summary, case: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+MISSING = "–"
 KINDS = {
     "overvoltage": ("Voltage too high", "{:.4f} pu"),
     "undervoltage": ("Voltage too low", "{:.4f} pu"),
@@ -19,7 +20,7 @@ KINDS = {
 
 
 def shown(value: Any, form: str) -> str:
-    return "–" if pd.isna(value) else form.format(value)
+    return MISSING if pd.isna(value) else form.format(value)
 
 
 def count(number: int, noun: str) -> str:
