@@ -24,11 +24,9 @@ def offer(
     made = _hems(home, seed).offer()
     _deliver(made.to_json(), out, home)
     if rates := made.error_rates:
-        say(
-            f"On samples that it was not tuned on, the offer rejects {rates.false_reject or 0:.1%} "
-            f"of {rates.feasible} feasible trajectories and accepts {rates.false_accept or 0:.1%} "
-            f"of {rates.infeasible} infeasible ones."
-        )
+        say("On samples that it was not tuned on:")
+        say(_rate_in_words("rejects", rates.false_reject, rates.feasible, "feasible"))
+        say(_rate_in_words("accepts", rates.false_accept, rates.infeasible, "infeasible"))
 
 
 @with_format_flags
@@ -100,10 +98,18 @@ def _hems(path: Path, seed: int | None = None) -> Any:
     return hems
 
 
-def _deliver(text: str, out: Path | None, *inputs: Path) -> None:
+def _rate_in_words(does: str, share: float | None, count: int, label: str) -> str:
+    if share is None:
+        return f"  there were no {label} trajectories to try."
+    return f"  the offer {does} {share:.1%} of {count} {label} trajectories."
+
+
+def _deliver(text: str, out: Path | None, home: Path, *inputs: Path) -> None:
+    from dsoflex.study.homefile import files_of_home
+
     if out is None:
         print(text)
         return
-    with output_file(out, *inputs) as draft:
+    with output_file(out, *files_of_home(home), *inputs) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
     say(f"Wrote {out}")

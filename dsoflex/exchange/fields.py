@@ -12,6 +12,14 @@ FORMAT_VERSION = 1
 LARGEST = 1e9
 
 
+def _holds_a_switch(value: Any) -> bool:
+    """NumPy takes true for 1."""
+    if not isinstance(value, list):
+        return False
+    kinds = set(map(type, value))
+    return bool in kinds or (list in kinds and any(map(_holds_a_switch, value)))
+
+
 def _array(value: Any, *, dimensions: int) -> np.ndarray:
     shape = "a list of numbers" if dimensions == 1 else "a list of equally long lists of numbers"
     try:
@@ -20,7 +28,7 @@ def _array(value: Any, *, dimensions: int) -> np.ndarray:
         raise ValueError(f"should be {shape}") from None
     if array.shape == (0,):
         array = array.reshape((0,) * dimensions)
-    if array.ndim != dimensions or array.dtype.kind not in "fiu":
+    if array.ndim != dimensions or array.dtype.kind not in "fiu" or _holds_a_switch(value):
         raise ValueError(f"should be {shape}")
     if not (np.abs(array) < LARGEST).all():
         raise ValueError(f"should hold only finite numbers below {LARGEST:g}")
@@ -29,6 +37,7 @@ def _array(value: Any, *, dimensions: int) -> np.ndarray:
     return array
 
 
+Number = Annotated[float, Field(gt=-LARGEST, lt=LARGEST)]
 _NUMBERS = {"type": "array", "items": {"type": "number"}}
 _AS_LISTS = PlainSerializer(np.ndarray.tolist)
 Vector = Annotated[
@@ -58,6 +67,10 @@ class Message(Settings):
     """Version of this format."""
     home: str = Field(min_length=1, max_length=200)
     """The home's name."""
+
+    def __eq__(self, other: object) -> bool:
+        # pydantic's own comparison fails on arrays.
+        return isinstance(other, Message) and self.to_json() == other.to_json()
 
     def to_json(self) -> str:
         """One line of JSON."""

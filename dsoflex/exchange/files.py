@@ -1,6 +1,7 @@
 """Reading messages from JSON."""
 
 import json
+from collections import Counter
 from pathlib import Path
 from typing import TypeVar
 
@@ -26,10 +27,17 @@ def as_message(kind: type[Kind], data: object, source: object) -> Kind:
     return checked(kind, data, source)
 
 
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the key {key!r:.40} is given twice")
+    return dict(pairs)
+
+
 def read_message(kind: type[Kind], path: Path) -> Kind:
     text = read_text(path)
     try:
-        data = json.loads(text)
+        data = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise bad_input(path, "", f"is not valid JSON: {error}") from None
     return as_message(kind, data, path)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from dsoflex.exchange.bounds import Bounds
-from dsoflex.exchange.fields import Matrix, Message, Vector, require_length
+from dsoflex.exchange.fields import Matrix, Message, Number, Vector, require_length
 from dsoflex.exchange.surrogate import Surrogate
 from dsoflex.horizon import Horizon
 from dsoflex.settings import Settings
@@ -98,9 +98,9 @@ class Request(Message):
     """If given, a home with other steps refuses the request."""
     trajectory_kw: Vector | None = None
     """The trajectory that the home is asked to run."""
-    lower_kw: list[float | None] | None = None
+    lower_kw: list[Number | None] | None = None
     """The band's lower edge; null leaves a step open. The answer to a band is not yet an order."""
-    upper_kw: list[float | None] | None = None
+    upper_kw: list[Number | None] | None = None
     """The band's upper edge."""
 
     @model_validator(mode="after")

@@ -22,11 +22,11 @@ class Surrogate(Settings):
 
     kernel: Kernel
     """exp(−γ·‖u − v‖²), (γ·u·v + coef0)^degree, or tanh(γ·u·v + coef0)."""
-    gamma: float = Field(gt=0)
+    gamma: float = Field(gt=0, le=1e6)
     """γ of the kernel."""
     degree: int = Field(3, ge=1, le=10)
     """Of the `poly` kernel."""
-    coef0: float = 0.0
+    coef0: float = Field(0.0, ge=-1e6, le=1e6)
     """Of the `poly` and `sigmoid` kernels."""
     cumulative: bool
     """Whether the features are the powers alone, or the powers and then their running sums."""

@@ -5,6 +5,7 @@ import numpy as np
 from dsoflex.home import stepping
 from dsoflex.home.device import Store
 from dsoflex.home.household import Home
+from dsoflex.home.search import FeasibleSet
 
 _MARKS = 12
 _LENGTHS = (1, 2, 3, 4)
@@ -17,6 +18,16 @@ def swings(home: Home) -> np.ndarray:
     late = (np.arange(len(home.horizon)) >= np.arange(len(home.horizon))[:, None])[:, None]
     wishes = [np.where(late, most_kw, least_kw), np.where(late, least_kw, most_kw)]
     return _kept(home, np.concatenate(wishes))
+
+
+def vouched(home: Home) -> np.ndarray:
+    """The default and the distinct extremes. They hold no chance, so a restart finds the same."""
+    if home.trouble or not home.stores:
+        return home.default[None]
+    extremes = np.concatenate([home.default[None], window_extremes(home)])
+    distinct = FeasibleSet(home, len(extremes))
+    distinct.add(extremes)
+    return distinct.schedules
 
 
 def window_extremes(home: Home) -> np.ndarray:

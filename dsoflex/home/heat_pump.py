@@ -5,11 +5,13 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from dsoflex.errors import bad_input
 from dsoflex.home.device import Device, Store, Surroundings, Words, step_table
 from dsoflex.settings import InputFile
 
 _KELVIN = 273.15
 _HIGHEST_COP = 7.0
+_COLDEST_C, _HOTTEST_C = -60, 55
 
 
 class HeatPump(Device):
@@ -17,7 +19,7 @@ class HeatPump(Device):
 
     power_kw: float = Field(gt=0, le=1e3)
     """Highest electric power."""
-    outdoor_c: float | None = Field(None, ge=-60, le=50)
+    outdoor_c: float | None = Field(None, ge=_COLDEST_C, le=_HOTTEST_C)
     """Outdoor temperature, the same all day. Give this or `outdoor`."""
     outdoor: InputFile | None = None
     """File of the outdoor temperature in °C."""
@@ -58,6 +60,8 @@ class HeatPump(Device):
         """θ += Δt·(COP·P + gains − H·(θ − outdoor)) / C."""
         count = len(around.horizon)
         outdoor_c = around.levels(self.outdoor) if self.outdoor else np.full(count, self.outdoor_c)
+        if (odd := outdoor_c[(outdoor_c < _COLDEST_C) | (outdoor_c > _HOTTEST_C)]).size:
+            raise bad_input(self.outdoor, "", f"{odd[0]:g} is not an outdoor temperature in °C")
         per_kw = around.horizon.hours / self.capacity_kwh_per_c
         steps = step_table(
             count,

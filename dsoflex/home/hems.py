@@ -1,5 +1,6 @@
 """The simulated home energy management system (HEMS): it offers, and it responds."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from dsoflex.errors import Faults
 from dsoflex.exchange.messages import Offer, Request, Response
 from dsoflex.home.answering import fast_answer
+from dsoflex.home.extremes import vouched
 from dsoflex.home.feasibility import Checker, Verdict
 from dsoflex.home.goal import Goal
 from dsoflex.home.household import Home, trajectory
@@ -21,16 +23,13 @@ class SimulatedHems:
         self.home, self._settings, self._seed = home, settings, seed
         self.refusals: list[tuple[Request, str]] = []
         """For the owner alone: each request that was not met, and why."""
-        self._schedules: dict[bytes, np.ndarray] = {}
-        self._remember(home.default)
+        self._answered: dict[bytes, np.ndarray] = {}
 
     def offer(self) -> Offer:
         from dsoflex.home.offering import make_offer
 
-        offer, vouched = make_offer(self.home, self._settings, np.random.default_rng(self._seed))
-        for schedule in vouched:
-            self._remember(schedule)
-        return offer
+        rng = np.random.default_rng(self._seed)
+        return make_offer(self.home, self._vouched, self._settings, rng)
 
     def respond(self, request: Request) -> Response:
         self._refuse_if_not_ours(request)
@@ -53,13 +52,27 @@ class SimulatedHems:
 
     def check(self, x_kw: np.ndarray) -> Verdict:
         """The exact verdict on a trajectory."""
-        if not self.home.trouble and (known := self._schedules.get(_key(x_kw))) is not None:
+        if not self.home.trouble and (known := self._known(x_kw)) is not None:
             return Verdict(True, known)
         return Checker(self.home).exact(x_kw, self._settings.time_limit_s)
 
     def schedule_for(self, x_kw: np.ndarray) -> np.ndarray:
         """The devices' powers behind a trajectory that this HEMS gave out."""
-        return self._schedules[_key(x_kw)]
+        if (known := self._known(x_kw)) is None:
+            raise KeyError(f"'{self.home.name}' never gave out this trajectory")
+        return known
+
+    @cached_property
+    def _vouched(self) -> np.ndarray:
+        return vouched(self.home)
+
+    @cached_property
+    def _offered(self) -> dict[bytes, np.ndarray]:
+        return dict(zip(map(_key, trajectory(self._vouched)), self._vouched, strict=True))
+
+    def _known(self, x_kw: np.ndarray) -> np.ndarray | None:
+        key = _key(x_kw)
+        return self._offered.get(key, self._answered.get(key))
 
     def _answer_trajectory(self, request: Request, x_kw: np.ndarray) -> tuple[np.ndarray, Any]:
         verdict = self.check(x_kw)
@@ -104,7 +117,7 @@ class SimulatedHems:
 
     def _remember(self, schedule: np.ndarray) -> np.ndarray:
         x_kw = trajectory(schedule)
-        self._schedules.setdefault(_key(x_kw), schedule)
+        self._answered.setdefault(_key(x_kw), schedule)
         return x_kw
 
     def _refuse_if_not_ours(self, request: Request) -> None:
@@ -112,7 +125,8 @@ class SimulatedHems:
         if request.home != self.home.name:
             faults.add("", "home", f"is '{request.home}', but this home is '{self.home.name}'")
         if request.steps != len(horizon) or not horizon.same_steps(request.horizon or horizon):
-            faults.add("", "horizon", f"differs from the home's {horizon}")
+            asked = request.horizon or f"{request.steps} steps"
+            faults.add("", "horizon", f"has {asked}, but the home has {horizon}")
         faults.raise_any()
 
 

@@ -123,7 +123,7 @@ class Home:
         return self.stores[-1].steps, self.stores[-1].initial, self.surplus_kw, self.dark
 
     def _breaches(self, schedules: np.ndarray) -> np.ndarray:
-        """8·step + limit, or KEPT, as [device, row, scenario]; one stands for all if all are alike."""
+        """8·step + limit, or KEPT, as [device, row, scenario]. Alike scenarios count as one."""
         differing = len(self.net_kw) if self.takes_surplus else 1
         found = np.empty((len(self.stores), len(schedules), differing), np.int64)
         for d, store in enumerate(self.stores):

@@ -3,28 +3,24 @@
 import numpy as np
 
 from dsoflex.exchange.messages import ErrorRates, Offer
-from dsoflex.home.extremes import swings, window_extremes
+from dsoflex.home.extremes import swings
 from dsoflex.home.household import Home, trajectory
 from dsoflex.home.learning import fit_svdd, tuned_model
 from dsoflex.home.preferences import HemsSettings
 from dsoflex.home.samples import Labelled, labelled, random_schedules
-from dsoflex.home.search import FeasibleSet, search
+from dsoflex.home.search import search
 from dsoflex.home.stepping import DECIMALS
 
 
 def make_offer(
-    home: Home, settings: HemsSettings, rng: np.random.Generator
-) -> tuple[Offer, np.ndarray]:
-    """The offer, and the schedules behind the trajectories that it vouches for."""
+    home: Home, vouched: np.ndarray, settings: HemsSettings, rng: np.random.Generator
+) -> Offer:
+    """The offer. It vouches for the trajectories of the schedules `vouched`, the default first."""
     default_kw = trajectory(home.default)
     base_kw = (home.meter_kw(home.default) - default_kw).round(DECIMALS)
     offer = Offer(home=home.name, horizon=home.horizon, base_kw=base_kw, default_kw=default_kw)
     if home.trouble or not home.stores:
-        return offer, home.default[None]
-    extremes = np.concatenate([home.default[None], window_extremes(home)])
-    distinct = FeasibleSet(home, len(extremes))
-    distinct.add(extremes)
-    vouched = distinct.schedules
+        return offer
     found_kw = trajectory(search(home, settings.trajectories, rng))
     if settings.surrogate == "paper":
         training_kw = found_kw if len(found_kw) else trajectory(vouched)
@@ -42,7 +38,7 @@ def make_offer(
     if home.takes_surplus:
         parts["meters_kw"] = np.array([home.meter_kw(one) for one in vouched]).round(3)
     rates = error_rates(Offer(**parts), labelled(home, settings.samples, rng))
-    return Offer(**parts | {"error_rates": rates}), vouched
+    return Offer(**parts | {"error_rates": rates})
 
 
 def error_rates(offer: Offer, samples: Labelled) -> ErrorRates:

@@ -1,5 +1,6 @@
 """The electric vehicle."""
 
+from collections.abc import Iterator
 from datetime import time
 from typing import Annotated, Any, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from dsoflex.home.device import Device, Store, Surroundings, Words, step_table
+from dsoflex.horizon import Horizon
 
 
 def _not_a_number(value: Any) -> Any:
@@ -41,24 +43,23 @@ class Vehicle(Device):
             raise ValueError(f"min_power_kw {self.min_power_kw} exceeds power_kw {self.power_kw}")
         if self.arrival == self.departure:
             raise ValueError("arrival and departure are the same time")
+        if self.arrival.tzinfo or self.departure.tzinfo:
+            raise ValueError("arrival and departure are on the local clock; leave out the offset")
         return self
 
     def store(self, around: Surroundings) -> Store:
         """The state is the energy charged in this stay, in kWh; it is cleared between stays."""
         hours, count = around.horizon.hours, len(around.horizon)
-        arrival = _hours(self.arrival) + self.spread_hours * around.rng.uniform(-1, 1)
-        stay_hours = (_hours(self.departure) - _hours(self.arrival)) % 24
-        since = (around.horizon.clock_hours - arrival + 1e-9) % 24
-        plugged = since + hours <= stay_hours + 1e-6
+        shift_hours = self.spread_hours * around.rng.uniform(-1, 1)
         keep, low, high = np.ones(count), np.zeros(count), np.zeros(count)
-        edges = np.flatnonzero(np.diff(plugged, prepend=False, append=False))
-        for first, end in edges.reshape(-1, 2):
-            missed = since[0] if first == 0 and since[0] >= hours else 0
-            left = stay_hours - since[-1] - hours if end == count else 0
-            due_kwh = self.energy_kwh * (1 - (missed + left) / stay_hours)
-            keep[first], low[end - 1] = 0, due_kwh
+        plugged = np.zeros(count, bool)
+        for first, end, share in self._stays(around.horizon, shift_hours):
+            plugged[first:end] = True
+            # A stay shorter than a step cannot charge, but owes its energy all the same.
+            first = min(first, end - 1)
+            keep[first], low[end - 1] = 0, share * self.energy_kwh
             # The last step at the lowest power may run a little past what is due.
-            high[first:] = due_kwh + self.min_power_kw * hours
+            high[first:] = low[end - 1] + self.min_power_kw * hours
         steps = step_table(
             count,
             keep=keep,
@@ -81,6 +82,21 @@ class Vehicle(Device):
                 owed_kwh -= power_kw[t] * step["charge"]
         return power_kw
 
+    def _stays(self, horizon: Horizon, shift_hours: float) -> Iterator[tuple[int, int, float]]:
+        """Each stay's first whole step, the step after its last, and the share that it owes."""
+        hours = horizon.hours
+        # This clock runs on past midnight, and waits while an hour is repeated in autumn.
+        clock = np.maximum.accumulate(np.unwrap(horizon.clock_hours, period=24))
+        length = (_hours(self.departure) - _hours(self.arrival)) % 24
+        for arrival in np.arange(_hours(self.arrival) + shift_hours - 48, clock[-1] + hours, 24):
+            first = int(np.searchsorted(clock, arrival - 1e-6))
+            end = int(np.searchsorted(clock + hours, arrival + length + 1e-6))
+            outside = np.array([clock[0] - arrival, arrival + length - clock[-1] - hours])
+            if first < end:
+                yield first, end, 1 - outside[outside > hours - 1e-6].sum() / length
+            elif (outside < 1e-6).all():
+                yield max(first, 1), max(first, 1), 1.0
+
 
 def _hours(clock: time) -> float:
-    return clock.hour + clock.minute / 60
+    return clock.hour + clock.minute / 60 + clock.second / 3600

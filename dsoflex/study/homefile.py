@@ -1,10 +1,10 @@
 """The home file: one household on its own, for `offer`, `check` and `respond`."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dsoflex.errors import Faults
 from dsoflex.home.equipment import Equipment
@@ -44,11 +44,27 @@ class HomeFile(Equipment):
     files: MeterFormat = MeterFormat()
     """What its time series files leave open."""
 
+    @model_validator(mode="after")
+    def _has_a_surplus_to_take(self) -> Self:
+        if self.battery and self.battery.mode == "pv_first" and not self.net_load:
+            raise ValueError("a pv_first battery needs net_load.scenarios, which hold the surplus")
+        return self
+
+
+def _home_file(path: Path, seed: int | None = None) -> HomeFile:
+    data = {"name": path.stem} | read_toml(path) | ({} if seed is None else {"seed": seed})
+    return checked(HomeFile, data, path, {"folder": path.parent})
+
+
+def files_of_home(path: Path) -> list[Path]:
+    """The home file and the files that it names."""
+    tables = [table for _, table in _home_file(path) if isinstance(table, Settings)]
+    return [path, *(value for table in tables for _, value in table if isinstance(value, Path))]
+
 
 def read_home(path: Path, notices: list[str], *, seed: int | None = None) -> SimulatedHems:
     """The HEMS of a home file. What was assumed about its files is added to `notices`."""
-    data = {"name": path.stem} | read_toml(path) | ({} if seed is None else {"seed": seed})
-    found = checked(HomeFile, data, path, {"folder": path.parent})
+    found = _home_file(path, seed)
     files, faults = SeriesFiles(found.horizon, found.files, notices), Faults()
     net_kw = np.zeros((1, len(found.horizon)))
     with faults.gather():
