@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dsoflex.api import run
+    from dsoflex.dso.block import add_offer
     from dsoflex.errors import InputError
     from dsoflex.exchange.files import read_offer
     from dsoflex.exchange.messages import Offer, Request, Response
+    from dsoflex.study.audit import audit
+    from dsoflex.study.hosting import hosting
     from dsoflex.study.results import Results, read_results
+    from dsoflex.study.sweep import sweep
 
 __all__ = [
     "InputError",
@@ -20,18 +24,26 @@ __all__ = [
     "Request",
     "Response",
     "Results",
+    "add_offer",
+    "audit",
+    "hosting",
     "read_offer",
     "read_results",
     "run",
+    "sweep",
 ]
 
 # Imported on first use, so that the command starts at once.
 _HOMES = {
     "api": ["run"],
+    "dso.block": ["add_offer"],
     "errors": ["InputError"],
     "exchange.files": ["read_offer"],
     "exchange.messages": ["Offer", "Request", "Response"],
+    "study.audit": ["audit"],
+    "study.hosting": ["hosting"],
     "study.results": ["Results", "read_results"],
+    "study.sweep": ["sweep"],
 }
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from dsoflex.cli import files, household, studies
+from dsoflex.cli import analyses, files, household, studies
 from dsoflex.cli.console import BAD_INPUT, FAILED, say
 from dsoflex.errors import InputError
 
@@ -23,6 +23,9 @@ app = typer.Typer(
 for command in (
     studies.run,
     studies.cases,
+    analyses.sweep,
+    analyses.hosting,
+    analyses.audit,
     files.init,
     files.inspect,
     files.forecast,
