@@ -1,8 +1,10 @@
 import copy
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 from dsoflex.errors import InputError
@@ -16,13 +18,15 @@ from dsoflex.grid.events import (
     Switching,
     Tap,
 )
+from dsoflex.grid.feeder import Point
 from dsoflex.grid.replay import network_changes
 from dsoflex.horizon import Horizon
 from dsoflex.settings import Settings, checked
+from dsoflex.study.spreadsheet import write_csv
 from tests.feeders import (
     FAR,
     MV,
-    POINTS,
+    SIDE,
     assert_agrees_with_pandapower,
     column,
     feeder_on,
@@ -105,20 +109,31 @@ def test_every_kind_has_its_effect_and_ends(net):
     assert (relative[6] == 1).all()
 
 
-def test_the_listed_changes_replay_in_plain_pandapower(net):
-    feeder = feeder_on(net, steps=7, events=DAY)
-    p_kw = random_kw(feeder)
-    values, changes = feeder.solve(p_kw, 0.0).values, network_changes(feeder)
-    for step, time in enumerate(feeder.horizon.index):
-        plain = copy.deepcopy(net)
-        for _, table, index, name, value in changes[changes["time"] == time].to_numpy():
-            plain[table].at[index, name] = value
-        pp.create_loads(plain, [point.bus for point in POINTS], p_kw[step] / 1000)
-        pp.runpp(plain, numba=False)
-        found = [plain.res_bus.at[FAR, "vm_pu"], plain.res_trafo.at[0, "loading_percent"]]
-        own = [column(feeder, "bus", FAR, "overvoltage"), column(feeder, "trafo", 0, "overload")]
-        np.testing.assert_allclose(values[step, own], found, atol=1e-5)
-    assert len(changes) == 7
+@pytest.mark.parametrize(("three_phase", "steps"), [(False, range(7)), (True, [2, 5])])
+def test_the_manuals_replay_in_plain_pandapower(net, tmp_path, monkeypatch, three_phase, steps):
+    points = [Point(FAR, "b"), Point(SIDE, "c")]
+    feeder = feeder_on(net, points, steps=7, events=DAY, three_phase=three_phase)
+    p_kw = -np.abs(random_kw(feeder))
+    rows = [
+        ("after", feeder.horizon.index[step], *point, p_kw[step, n], 1.0)
+        for step in steps
+        for n, point in enumerate(points)
+    ]
+    table = pd.DataFrame(rows, columns=["stage", "time", "bus", "phase", "p_kw", "q_kvar"])
+    monkeypatch.chdir(tmp_path)
+    write_csv(table if three_phase else table.drop(columns="phase"), tmp_path / "injections.csv")
+    write_csv(network_changes(feeder), tmp_path / "network_changes.csv")
+    pp.to_json(net, "network.json")
+    manual = (Path(__file__).parents[1] / "docs" / "power-flow.md").read_text(encoding="utf-8")
+    names = {}
+    exec(manual.split("```python")[1].split("```")[0], names)
+    vm_pu = feeder.solve(p_kw, 1.0).values[:, feeder.checks["kind"] == "overvoltage"]
+    expected = np.nanmax(vm_pu, axis=1)[list(steps)]
+    assert list(names["highest_vm_pu"].values()) == pytest.approx(expected, abs=1e-6)
+
+
+def test_only_cells_that_differ_are_listed(net):
+    assert len(network_changes(feeder_on(net, steps=7, events=DAY))) == 7
     assert network_changes(feeder_on(net, events=[Tap(position=1)])).empty
 
 
