@@ -17,6 +17,7 @@ from dsoflex.report import feeder_map, figures
 from dsoflex.report.charts import clock_labels, label
 from dsoflex.report.drawing import draw
 from dsoflex.report.inputs import inputs
+from dsoflex.report.listings import key_figures
 from dsoflex.report.page import write_report
 from dsoflex.report.verdict import burden, verdict
 from dsoflex.report.words import percent
@@ -187,7 +188,9 @@ def test_what_remains_names_the_worst_of_each_kind(small):
     assert "No supply: bus 3 at 13:00." in text
     assert "would have to shed 12.3 kWh of load." in text
     assert "The plan as meant had no violation." in text
-    assert "Not even" in said(with_summary(results, after={"relief_clears": False}))
+    hopeless = with_summary(results, after=relief | {"relief_clears": False})
+    assert "Not even" in said(hopeless)
+    assert key_figures(hopeless)[-2][3] == ("12.3 kWh, not enough", True)
 
 
 def test_a_plan_against_risk_alone_says_so(small):
@@ -268,6 +271,14 @@ def test_the_map_opens_at_an_overload_and_keeps_it_when_steps_are_merged(small, 
     ends = [places[bus] for bus in small.network.line.loc[line, ["from_bus", "to_bus"]]]
     assert before["x"] == [None]
     assert sorted(map(list, zip(after["x"][:-1], after["y"][:-1], strict=True))) == sorted(ends)
+
+
+def test_a_step_without_a_solution_is_crossed_out(small):
+    figure = figures.feeder(diverged(small))
+    frame = figure.frames[13]
+    at = {figure.data[n].name: now for n, now in zip(frame.traces, frame.data, strict=True)}
+    assert set(at["Bus"].marker.color) == {"white"}
+    assert at["No supply or solution"].x[:-1] == traces(figure, "Bus")[0].x
 
 
 def test_day_figures_agree_with_the_summary(small):

@@ -108,3 +108,4 @@ def test_a_figure_page(browser, tmp_path):
         assert page.inner_text("h1") == HOSTILE[0]
         assert page.locator("#figure .scatterlayer .point").count() == 3
         assert page.locator("td:first-child").all_text_contents() == HOSTILE[:4]
+        assert page.locator("th").nth(1).inner_text() == "Requested (kWh)"

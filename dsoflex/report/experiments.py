@@ -82,7 +82,8 @@ def sweep_chart(table: pd.DataFrame, *, x: str | None = None) -> Chart:
         values = table.loc[rows, column].astype(float) * (100 if column.endswith("share") else 1)
         trace = dots(name, places[rows].tolist(), numbers(values, 4), size=9, **marker)
         hover = {"hovertext": np.array(runs)[rows].tolist(), "hoverinfo": "y+text+name"}
-        panels.add(n, *[trace | hover] * bool(rows.any()))
+        if rows.any():
+            panels.add(n, trace | hover | {"cliponaxis": False})
 
     for n, (column, title, measure) in enumerate(_SWEPT):
         shared = {} if n >= len(_SWEPT) - 2 else axis(showticklabels=False)
@@ -155,7 +156,11 @@ def audit_chart(table: pd.DataFrame) -> Chart:
         return charts.empty("No home had a change to deliver that could be measured.")
     panels = Panels(row_px=320)
     x = charts.names_axis("Homes, from the least delivered to the most", list(table["home"]))
-    panels.panel(0, "Delivery, with its 95% interval", x, axis("Share of the agreed change (%)"))
+    # The wide interval of a tiny request would otherwise flatten all the rest.
+    shares = 100 * table["delivered_share"]
+    span = numbers([min(shares.min(), 0) - 25, max(shares.max(), 100) + 40])
+    y = axis("Share of the agreed change (%)", range=span)
+    panels.panel(0, "Delivery, with its 95% interval", x, y)
     panels.level(0, 100, "As agreed", colour=charts.GREY)
     for verdict, rows in table.assign(place=range(1, len(table) + 1)).groupby("verdict"):
         colour, symbol = _VERDICTS.get(verdict, (charts.GREY, "circle-open"))

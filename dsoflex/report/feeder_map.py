@@ -31,9 +31,9 @@ class _Readings(NamedTuple):
 def feeder_chart(results: Results) -> Chart:
     view = _View(results)
     panels = Panels(2, 2, row_px=view.height_px, gap_px=40, gap_share=0.03)
-    moving = []
+    moving: list[int] = []
     for n, traces in enumerate(view.traces(view.worst)):
-        hidden = {"visible": False}
+        hidden: dict[str, Any] = {"visible": False}
         x = hidden | ({"matches": "x"} if n else {"range": view.range(0)})
         y = hidden | ({"matches": "y"} if n else {"range": view.range(1)})
         if view.drawing.from_geodata and not n:
@@ -140,11 +140,10 @@ class _View:
     @property
     def worst(self) -> int:
         """The position nearest to a limit or farthest beyond; 0.001 pu weighs like 1 %."""
-        beyond = [
-            self._beyond_pu(self._buses.values) * 1e3,
-            self._loadings - self._edges_percent[2],
-        ]
-        known = np.nan_to_num(np.concatenate(beyond, axis=2), nan=-np.inf)
+        # A bus without a voltage counts as being at its limit.
+        voltages = np.nan_to_num(self._beyond_pu(self._buses.values) * 1e3)
+        loadings = np.nan_to_num(self._loadings - self._edges_percent[2], nan=-np.inf)
+        known = np.concatenate([voltages, loadings], axis=2)
         return int(known.max(axis=(0, 2)).argmax())
 
     @property
@@ -178,9 +177,9 @@ class _View:
         buses = dots(
             "Bus", *self._bus_xy.T.tolist(), size=size, coloraxis="coloraxis", line=outline
         )
-        beyond = dots("Beyond limit", [], [], size=size + 2, symbol="diamond")
+        beyond = dots("Beyond limit", [], [], size=max(size + 2, 8), symbol="diamond")
         beyond["marker"] |= {"color": charts.BEYOND, "line": {"width": 0.5, "color": "white"}}
-        dark = dots("No supply or no solution", [], [], size=size + 2, symbol="x", color=charts.INK)
+        dark = dots("No supply or solution", [], [], size=size + 2, symbol="x", color=charts.INK)
         return [
             buses | _UNLISTED | self._hover("bus", self._buses, "%{marker.color:.4f} pu"),
             beyond | _SILENT,
@@ -213,8 +212,8 @@ class _View:
     def _voltage_traces(self, stage: int, position: int) -> list[Trace]:
         vm_pu = self._buses.values[stage, position]
         marked = (self._bus_xy[found] for found in (self._beyond_pu(vm_pu) > 0, np.isnan(vm_pu)))
-        # plotly has no missing colour; a cross covers such a bus.
-        colours = np.nan_to_num(vm_pu).round(4).tolist()
+        # plotly has no missing colour, and a number would show on hovering.
+        colours = ["white" if value is None else value for value in numbers(vm_pu, 4)]
         return [{"marker": {"color": colours}}, *(_joined([xy.tolist()]) for xy in marked)]
 
     def _loading_traces(self, stage: int, position: int) -> list[Trace]:
@@ -253,7 +252,7 @@ class _View:
         stops = np.unique(np.clip(anchors, bottom, top))
         mixed = np.transpose([np.interp(stops, anchors, part) for part in _VOLTAGE_RGB.T])
         ticks = np.linspace(bottom, top, 5).tolist()
-        texts = [f"{tick:.3f}" + " limit" * (tick in (low, high)) for tick in ticks]
+        texts = [f"{tick:g} limit" if tick in (low, high) else f"{tick:.3f}" for tick in ticks]
         bar = {"title": {"text": "Voltage (pu)<br>&nbsp;"}, "tickvals": ticks, "ticktext": texts}
         place = {"len": 0.5, "y": 1, "yanchor": "top", "thickness": 14, "outlinewidth": 0}
         return {

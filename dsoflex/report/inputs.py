@@ -12,7 +12,7 @@ _EVENTS = {
     "slack_voltage": "The upstream voltage moves",
     "tap": "A transformer's tap moves",
     "derate": "A rating is lowered",
-    "outage": "An element is out of service",
+    "outage": "A line is out of service",
     "switch": "A switch is operated",
     "substation_cap": "Power at the substation is capped",
 }

@@ -9,6 +9,7 @@ from dsoflex.report.experiments import method_names
 from dsoflex.report.words import KINDS, MISSING, duration, percent, place, shown
 from dsoflex.study.results import Results
 
+_UNITS = {"kwh": "kWh", "pu": "pu", "percent": "%"}
 _KEY_FIGURES = [
     ("Highest voltage", "max_vm_pu", "{:.4f} pu"),
     ("Lowest voltage", "min_vm_pu", "{:.4f} pu"),
@@ -25,16 +26,19 @@ def key_figures(results: Results) -> list[list[tuple[str, bool]]]:
     summary = results.summary
     limits, stages = summary["limits"], (summary["before"], summary["after"])
 
-    def breaks(key: str, value: float | None) -> bool:
+    def cell(stage: dict[str, Any], key: str, form: str) -> tuple[str, bool]:
+        text = shown(value := stage.get(key), form)
+        if key.endswith("kwh") and not stage["relief_clears"]:
+            return f"{text}, not enough", True
         if value is None or key not in limits:
-            return key == "violations" and bool(value)
-        return value < limits[key] if key.startswith("min") else value > limits[key]
+            return text, key == "violations" and bool(value)
+        return text, value < limits[key] if key.startswith("min") else value > limits[key]
 
     rows = [
         [
             (title, False),
             (form.format(limits[key]) if key in limits else "", False),
-            *((shown(stage.get(key), form), breaks(key, stage.get(key))) for stage in stages),
+            *(cell(stage, key, form) for stage in stages),
         ]
         for title, key, form in _KEY_FIGURES
         if key in stages[0] and (not key.endswith("kwh") or any(stage[key] for stage in stages))
@@ -82,7 +86,16 @@ def methods(results: Results) -> pd.DataFrame:
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Any table, under headings that may wrap."""
-    return table.map(_cell).rename(columns=lambda name: str(name).replace("_", " "))
+    return table.map(_cell).rename(columns=_title)
+
+
+def _title(column: str) -> str:
+    """The dotted key of a setting stays as it is typed."""
+    if "." in column:
+        return column
+    stem, _, end = column.replace("vm_pu", "voltage_pu").rpartition("_")
+    words, unit = (stem, f" ({_UNITS[end]})") if end in _UNITS else (column, "")
+    return words.replace("_", " ").capitalize() + unit
 
 
 def _cell(value: Any) -> str:

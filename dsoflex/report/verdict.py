@@ -29,7 +29,9 @@ def verdict(results: Results) -> Verdict:
         "What remains": _remainder(results),
     }
     unbroken = {
-        heading: [re.sub(r"(?<=\d) (?=kWh?\b|pu\b)", "\N{NO-BREAK SPACE}", line) for line in lines]
+        heading: [
+            re.sub(r"(?<=\d) (?=kWh?\b|pu\b|round)", "\N{NO-BREAK SPACE}", line) for line in lines
+        ]
         for heading, lines in parts.items()
     }
     return Verdict(*_headline(summary), _lead(summary), unbroken)
@@ -79,7 +81,11 @@ def _certainty(summary: Summary) -> list[str]:
         before, after = (actual[stage]["violations"] for stage in ("before", "after"))
         lines.append(
             f"A replay with that day's recorded load and sun has {_violations(after)}"
-            + (f"; without the plan, {before or 'none'}." if summary["changed_homes"] else ".")
+            + (
+                f". Without the plan it has {before or 'none'}."
+                if summary["changed_homes"]
+                else "."
+            )
         )
     return lines
 
