@@ -34,8 +34,12 @@ KINDS = [
 ]
 
 
-@cache
 def made(mix, surrogate="tuned"):
+    return _made(mix, surrogate)
+
+
+@cache
+def _made(mix, surrogate):
     return Example(mix, HORIZONS["day"]).hems(surrogate=surrogate).offer()
 
 
@@ -87,6 +91,11 @@ def test_an_offer_is_small_and_names_no_device(mix, surrogate):
     assert not any(word in text for word in ("batt", "heat", "vehicle", "soc", "capacity", "first"))
 
 
+@pytest.mark.parametrize("mix", ["heater battery", "heater pv_first", ALL_FOUR])
+def test_an_offer_accepts_all_that_it_vouches_for(mix):
+    assert made(mix).accepts(made(mix).trajectories_kw).all()
+
+
 def test_offers_of_different_homes_have_the_same_fields():
     one, other = (json.loads(made(mix).to_json()) for mix in ("heater battery", ALL_FOUR))
     assert dict(leaves(one)).keys() == dict(leaves(other)).keys()
@@ -115,7 +124,7 @@ def test_any_home_offers_its_default_and_vouches_only_for_what_it_can_run(mix, p
     assert offer.flexible == bool(mix)
     for x_kw in offer.trajectories_kw if mix else []:
         assert example.holds(hems.schedule_for(x_kw))
-        assert offer.bounds.hold(x_kw, example.horizon.hours)
+        assert offer.accepts(x_kw)
 
 
 def test_the_seed_decides_the_offer():

@@ -114,7 +114,8 @@ def test_the_owner_hears_why_and_the_dso_does_not():
     hems = Example("battery", horizon(steps=4, minutes=60)).hems()
     response = ask(hems, trajectory_kw=[-1, -1, 0, 0])
     assert [cause for _, cause in hems.refusals] == [
-        "the battery falls short of its minimum charge of 0.48 kWh in the step from 2024-06-12 01:00"
+        "the battery falls short of its minimum charge of 0.48 kWh "
+        "in the step from 2024-06-12 01:00"
     ]
     assert response.status == "counter_offer"
     assert not any(word in response.to_json() for word in ("battery", "charge", "01:00"))

@@ -86,7 +86,8 @@ def test_the_papers_three_step_battery():
     assert example.runs([inside_the_band])["battery"].states == pytest.approx([0.64, 0.14, 0.14])
     assert example.hems().check(inside_the_band).feasible is False
     assert example.home.breach(inside_the_band[None]) == (
-        "the battery falls short of its minimum charge of 0.48 kWh in the step from 2024-06-12 01:00"
+        "the battery falls short of its minimum charge of 0.48 kWh "
+        "in the step from 2024-06-12 01:00"
     )
 
 

@@ -68,17 +68,22 @@ def envelopes(x_kw: np.ndarray, hours: float) -> list[Bounds]:
 
 
 def tuned_model(
-    training_kw: np.ndarray, edges_kw: np.ndarray, tuning: Labelled, hours: float
+    training_kw: np.ndarray,
+    tuning: Labelled,
+    hours: float,
+    *,
+    vouched_kw: np.ndarray,
+    edges_kw: np.ndarray,
 ) -> tuple[Surrogate, Bounds]:
     """The γ, R²max and margin with the fewest errors on `tuning`.
 
-    The bounds also enclose `edges_kw`, and R²max always admits its first row, the default.
+    Both parts always admit `vouched_kw`, and the bounds also enclose `edges_kw`.
     """
-    x_kw = np.concatenate([edges_kw[:1], tuning.feasible_kw, tuning.infeasible_kw])
-    sizes = [1, len(tuning.feasible_kw), len(tuning.infeasible_kw)]
+    x_kw = np.concatenate([vouched_kw, tuning.feasible_kw, tuning.infeasible_kw])
+    sizes = [len(vouched_kw), len(tuning.feasible_kw), len(tuning.infeasible_kw)]
     # What it costs to reject each sample, against accepting it.
     costs = np.repeat([1e3, _FALSE_REJECT_COST / max(sizes[1], 1), -1 / max(sizes[2], 1)], sizes)
-    boxes = envelopes(np.concatenate([edges_kw, training_kw]), hours)
+    boxes = envelopes(np.concatenate([vouched_kw, edges_kw, training_kw]), hours)
     fitted_kw = training_kw[:: math.ceil(len(training_kw) / _MOST_FITTED)]
     inside = [box.hold(x_kw, hours) for box in boxes]
     tried = []

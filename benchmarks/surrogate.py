@@ -1,0 +1,54 @@
+"""The default surrogate's error rates on labelled trajectories, and the size of its offer.
+
+The folder holds `home-N.toml`, `trajectories-N.csv` and `labels-N.csv` for each N. The offers
+never see those trajectories.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.forecast import print_table
+from dsoflex.study.homefile import read_home
+
+SEEDS = range(1, 6)
+
+
+def measured(home: Path) -> Iterator[list[float]]:
+    """For each seed: steps, both error rates, those of the bounds alone, kB and CPU seconds."""
+    x_kw = pd.read_csv(home.with_name(f"trajectories{home.stem[4:]}.csv"), index_col="time").T
+    labels = pd.read_csv(home.with_name(f"labels{home.stem[4:]}.csv"), index_col="trajectory")
+    x_kw, feasible = x_kw.loc[labels.index].to_numpy(), labels["feasible"].to_numpy(bool)
+    read_home(home, []).offer()  # compiles, so that the times leave that out
+    for seed in SEEDS:
+        hems = read_home(home, [], seed=seed)
+        start = time.process_time()
+        offer = hems.offer()
+        seconds = time.process_time() - start
+        verdicts = (offer.accepts(x_kw), offer.bounds.hold(x_kw, offer.horizon.hours))
+        rates = [(said != feasible)[on].mean() for said in verdicts for on in (feasible, ~feasible)]
+        yield [x_kw.shape[1], *np.multiply(rates, 100), len(offer.to_json()) / 1e3, seconds]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    if not (homes := sorted(parser.parse_args().folder.glob("home-*.toml"))):
+        parser.error("the folder has no home-N.toml")
+    rows = []
+    for home in homes:
+        found = np.array(list(measured(home)))
+        ranges = zip(found.min(axis=0)[1:], found.max(axis=0)[1:], [2, 2, 2, 2, 0, 2], strict=True)
+        rows.append([f"{found[0, 0]:.0f}", *(f"{a:.{n}f}–{b:.{n}f}" for a, b, n in ranges)])
+    print(f"Lowest and highest of {len(SEEDS)} seeds.\n")
+    rates = ["False reject, %", "False accept, %"]
+    alone = [f"Bounds alone: {rate.lower()}" for rate in rates]
+    print_table(["Steps", *rates, *alone, "Offer, kB", "CPU, s"], rows)
+
+
+if __name__ == "__main__":
+    main()

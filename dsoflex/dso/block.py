@@ -1,0 +1,106 @@
+"""An offer as a Pyomo block, for a planner's own optimisation model."""
+
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from dsoflex.errors import bad_input
+from dsoflex.exchange.bounds import Bounds
+from dsoflex.exchange.messages import Offer
+from dsoflex.exchange.surrogate import Surrogate
+from dsoflex.modelling import linear, pyo
+
+Form = Literal["linear", "nonlinear", "hull"]
+
+
+def add_offer(block: Any, offer: Offer, *, form: Form = "linear") -> None:
+    """Gives a Pyomo block (or concrete model) one home's trajectory and what limits it.
+
+    For each `t` of `block.steps` (0, 1, …), `block.power_kw[t]` is the trajectory,
+    `block.energy_kwh[t]` its energy up to the step's end, and `block.meter_kw[t]` the expected
+    power at the meter. They start at the default trajectory, where an inflexible home stays.
+
+    - `linear`: the offer's bounds on power and energy.
+    - `nonlinear`: `block.r2` ≤ R²max, and the bounds if there are any; that is `offer.accepts`.
+    - `hull`: a mix, by `block.weight`, of the default and the vouched trajectories. Also linear.
+
+    No form is a promise: the home has to confirm the result.
+    """
+    if form not in get_args(Form):
+        raise bad_input("add_offer", "form", f"is {form!r}, but should be one of {get_args(Form)}")
+    if form == "linear" and offer.surrogate and not offer.bounds:
+        cause = "has no bounds, so it has no linear form; use form='hull' or form='nonlinear'"
+        raise bad_input(f"the offer of '{offer.home}'", "", cause)
+    _add_trajectory(block, offer)
+    if form == "hull" or not offer.flexible:
+        _add_hull(block, offer)
+        return
+    block.meter_kw = pyo.Expression(
+        block.steps, rule=lambda _, t: float(offer.base_kw[t]) + block.power_kw[t]
+    )
+    if offer.bounds:
+        _add_bounds(block, offer.bounds)
+    if offer.surrogate and form == "nonlinear":
+        _add_sphere(block, offer.surrogate, offer.horizon.hours)
+
+
+def _add_trajectory(block: Any, offer: Offer) -> None:
+    """e[t] = e[t − 1] + Δt·x[t]"""
+    hours, default_kw = offer.horizon.hours, offer.default_kw
+    block.steps = pyo.RangeSet(0, len(default_kw) - 1)
+    block.power_kw = pyo.Var(block.steps, initialize=default_kw.tolist())
+    block.energy_kwh = pyo.Var(block.steps, initialize=(default_kw.cumsum() * hours).tolist())
+    block.balance = pyo.Constraint(
+        block.steps, rule=lambda _, t: _window_kwh(block, t, t + 1) == hours * block.power_kw[t]
+    )
+
+
+def _window_kwh(block: Any, start: int, end: int) -> Any:
+    return block.energy_kwh[end - 1] - (block.energy_kwh[start - 1] if start else 0)
+
+
+def _add_bounds(block: Any, bounds: Bounds) -> None:
+    """min_kw ≤ x[t] ≤ max_kw, and min_kwh ≤ e[end − 1] − e[start − 1] ≤ max_kwh in each window."""
+    for t in block.steps:
+        block.power_kw[t].bounds = (float(bounds.min_kw[t]), float(bounds.max_kw[t]))
+    block.windows = pyo.ConstraintList()
+    windows = np.array([bounds.window_start, bounds.window_end, bounds.min_kwh, bounds.max_kwh])
+    for start, end, least_kwh, most_kwh in windows.T.tolist():
+        block.windows.add((least_kwh, _window_kwh(block, int(start), int(end)), most_kwh))
+
+
+def _add_sphere(block: Any, model: Surrogate, hours: float) -> None:
+    """R²(x) = 1 − 2·Σ βᵢ·k(xᵢ, x) + Σ βᵢ·βⱼ·k(xᵢ, xⱼ) ≤ R²max"""
+    raw = list(block.power_kw.values())
+    if model.cumulative:
+        raw += [kwh / hours for kwh in block.energy_kwh.values()]
+    scaling = zip(raw, model.offset.tolist(), model.scale.tolist(), strict=True)
+    features = [(value - offset) / scale for value, offset, scale in scaling]
+    supports = zip(model.beta.tolist(), model.support_features.tolist(), strict=True)
+    likeness = sum(beta * _kernel(model, support, features) for beta, support in supports)
+    block.r2 = pyo.Expression(expr=1 - 2 * likeness + model.centre_norm)
+    block.sphere = pyo.Constraint(expr=block.r2 <= model.r2_max)
+
+
+def _kernel(model: Surrogate, support: list[float], features: list[Any]) -> Any:
+    pairs = zip(support, features, strict=True)
+    if model.kernel == "rbf":
+        return pyo.exp(-model.gamma * sum((v - u) ** 2 for u, v in pairs))
+    inner = model.gamma * sum(u * v for u, v in pairs) + model.coef0
+    return pyo.tanh(inner) if model.kernel == "sigmoid" else inner**model.degree
+
+
+def _add_hull(block: Any, offer: Offer) -> None:
+    """x = Σ wₖ·xₖ, with wₖ ≥ 0 and Σ wₖ = 1. The default is k = 0."""
+    corners_kw, meters_kw = offer.default_kw[None], (offer.base_kw + offer.default_kw)[None]
+    if offer.flexible and (vouched_kw := offer.trajectories_kw) is not None:
+        theirs_kw = offer.base_kw + vouched_kw if offer.meters_kw is None else offer.meters_kw
+        corners_kw, meters_kw = np.r_[corners_kw, vouched_kw], np.r_[meters_kw, theirs_kw]
+    block.weight = pyo.Var(range(len(corners_kw)), bounds=(0, 1), initialize=0)
+    block.weight[0].value = 1
+    weights = list(block.weight.values())
+    block.whole = pyo.Constraint(expr=sum(weights) == 1)
+    block.mix = pyo.Constraint(
+        block.steps, rule=lambda _, t: block.power_kw[t] == linear(corners_kw[:, t], weights)
+    )
+    block.meter_kw = pyo.Expression(block.steps, rule=lambda _, t: linear(meters_kw[:, t], weights))
