@@ -6,6 +6,7 @@ from typing import Any
 
 from dsoflex.errors import bad_input
 from dsoflex.exchange.messages import Hems
+from dsoflex.report.page import write_report
 from dsoflex.study.casefile import CaseSource
 from dsoflex.study.chain import run_study
 from dsoflex.study.folder import check_folder, publishing
@@ -53,4 +54,5 @@ def run(
     if out is not None:
         with publishing(Path(out)) as draft:
             write_results(results, draft)
+            write_report(results, draft / "report.html")
     return results

@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 for command in (
     studies.run,
+    studies.report,
     studies.cases,
     analyses.sweep,
     analyses.hosting,

@@ -13,6 +13,7 @@ from dsoflex.cli.console import (
     Changes,
     Seed,
     WorkerCount,
+    output_file,
     plain,
     progress_bars,
     show_table,
@@ -56,6 +57,20 @@ def run(
     print(plain(f"\nResults: {out}\nReport:  {out / 'report.html'}"))
     if results.summary["status"] != "safe":
         raise typer.Exit(VIOLATIONS_REMAIN)
+
+
+def report(
+    results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A results folder.")],
+    out: Annotated[Path | None, typer.Option(help="Write here instead of into the folder.")] = None,
+) -> None:
+    """Make report.html again from a results folder."""
+    from dsoflex.report.page import write_report
+    from dsoflex.study.results import read_results
+
+    found, out = read_results(results), out or results / "report.html"
+    with output_file(out, *results.glob("*.json*"), *results.glob("*.csv")) as draft:
+        write_report(found, draft)
+    print(plain(f"Wrote {out}"))
 
 
 def cases(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsoflex.dso.opf import BACK_OFF
-from dsoflex.dso.zone import Zone
+from dsoflex.dso.zone import CAUTIOUS, Zone
 
 _FELT = 0.05
 """A check binds a home that moves it at least this much, against the home that moves it most."""
@@ -27,13 +27,13 @@ def rooms_kw(
     must move. The target lies inside the limit by `tighten` times the excess without control.
     """
     added_kw = zone.at_points(change_kw)
-    excess = zone.excess(added_kw) + zone.margin + _SETTLING_BACK_OFF
-    uncontrolled = zone.excess(0.0) + zone.margin
+    excess = zone.cautious_excess(added_kw) + _SETTLING_BACK_OFF
+    uncontrolled = zone.cautious_excess(0.0)
     excess += tighten * np.where(np.isfinite(uncontrolled), uncontrolled, 0).clip(0)
     rooms = np.full((2, *change_kw.shape), np.inf)
     for step, step_excess in enumerate(excess):
         checks = np.flatnonzero(np.isfinite(step_excess))
-        slopes = zone.slopes(added_kw[step], step, checks)[:, zone.point_of_home] * asked
+        slopes = zone.slopes(added_kw[step], CAUTIOUS, step, checks)[:, zone.point_of_home] * asked
         strongest = np.abs(slopes).max(axis=1, keepdims=True, initial=0)
         headroom = -step_excess[checks, None]
         for side, harm in enumerate((-slopes, slopes)):

@@ -11,7 +11,7 @@ import numpy as np
 from dsoflex.dso.method import Method
 from dsoflex.dso.opf import RELIEF_COST
 from dsoflex.dso.options import Options
-from dsoflex.dso.zone import Zone
+from dsoflex.dso.zone import CAUTIOUS, Zone
 from dsoflex.epso import Swarm
 
 _FAIRNESS = 0.01
@@ -66,22 +66,24 @@ class Score:
 
     def __init__(self, zone: Zone) -> None:
         self._zone, checks = zone, np.arange(zone.margin.shape[1])
-        excess = zone.excess(0.0) + zone.margin
+        excess = zone.cautious_excess(0.0)
         step = int(np.argmax(excess.max(axis=1)))
-        slopes = np.abs(zone.slopes(np.zeros(zone.p_kw.shape[1]), step, checks))
+        slopes = np.abs(zone.slopes(np.zeros(zone.p_kw.shape[1]), CAUTIOUS, step, checks))
         self._kw_per_excess = 1 / slopes.max(axis=1).clip(1e-3)
 
     def __call__(self, change_kw: np.ndarray, shifted_kwh: np.ndarray) -> np.ndarray:
         """The cost of plans, from [..., home, step] and [..., home]."""
-        zone = self._zone
-        excess = zone.excess(zone.at_points(change_kw))
-        # The relief that each step needs at least, in both cases.
-        relief_kw = sum(
-            ((excess + margin) * self._kw_per_excess).max(axis=-1).clip(0, _NO_SOLUTION_KW)
-            for margin in (0, zone.margin)
-        )
-        relief = RELIEF_COST * zone.feeder.horizon.hours * np.sum(relief_kw, axis=-1)
+        zone, added_kw = self._zone, self._zone.at_points(change_kw)
+        relief_kw = self._least_relief_kw(zone.cautious_excess(added_kw))
+        # A plan that is safe in the cautious case is safe on the expected day.
+        if (short := relief_kw > 0).any():
+            relief_kw[short] += self._least_relief_kw(zone.excess(added_kw[short]))
+        relief = RELIEF_COST * zone.feeder.horizon.hours * relief_kw
         return relief + shifted_kwh.sum(axis=-1) + _FAIRNESS * np.linalg.norm(shifted_kwh, axis=-1)
+
+    def _least_relief_kw(self, excess: np.ndarray) -> np.ndarray:
+        excess *= self._kw_per_excess
+        return excess.max(axis=-1).clip(0, _NO_SOLUTION_KW).sum(axis=-1)
 
 
 def swarm_choice(

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsoflex.dso.zone import CAUTIOUS, Zone
+from dsoflex.dso.zone import CAUTIOUS, EXPECTED, Zone
 
 _SAME_DIRECTION = 0.97
 """Of violated checks whose slopes have a cosine above this, only the worst becomes a row."""
 _TURNED = 0.995
 """A row whose slope has turned further than this stays beside its successor, as a cut."""
-_MOST_NEW = 8
+_MOST_NEW = 5
+_FAR = 3.0
+"""A row this far from binding, in units of excess, is dropped."""
 
 
 class Row(NamedTuple):
@@ -30,45 +32,62 @@ class Row(NamedTuple):
 
 
 def relinearised(
-    zone: Zone, rows: list[Row], added_kw: np.ndarray, excess: np.ndarray
+    zone: Zone, rows: list[Row], added_kw: np.ndarray, excess: np.ndarray, *, settle: bool = False
 ) -> list[Row]:
     """The rows at a new AC solution, joined by rows for what that solution violates.
 
     `added_kw` is [case, step, point], and `excess` [case, step, check] includes the margins.
+    With `settle`, rows keep their slopes and none is dropped. The optimum then stops jumping
+    between nearly equal vertices, and meets the AC solution in a step or two.
     """
     places: dict[tuple[int, int], list[Row]] = {}
     for row in rows:
-        places.setdefault((row.case, row.step), []).append(row)
+        if settle or row.excess(zone, added_kw) > -_FAR:
+            places.setdefault((row.case, row.step), []).append(row)
     for case, step in np.argwhere((excess > 0).any(axis=2)).tolist():
         places.setdefault((case, step), [])
     return [
         row
-        for (case, step), old in sorted(places.items())
-        for row in _rows_at(zone, case, step, old, added_kw[case, step], excess[case, step])
+        for place, old in sorted(places.items())
+        for row in _rows_at(zone, place, old, added_kw[place], excess[place], settle=settle)
     ]
 
 
 def _rows_at(
-    zone: Zone, case: int, step: int, old: list[Row], added_kw: np.ndarray, excess: np.ndarray
+    zone: Zone,
+    place: tuple[int, int],
+    old: list[Row],
+    added_kw: np.ndarray,
+    excess: np.ndarray,
+    *,
+    settle: bool,
 ) -> list[Row]:
+    case, step = place
     if np.isposinf(excess).any():
         added_kw, excess, ranking = _solvable_point(zone, step, added_kw)
+        sloped = EXPECTED
     else:
+        sloped = case
         ranking, excess = excess, excess - (case == CAUTIOUS) * zone.margin[step]
-    kept = list(dict.fromkeys(row.check for row in old))
-    violated = [int(check) for check in np.argsort(-ranking) if ranking[check] > 0]
-    checks = list(dict.fromkeys(kept + violated))
-    slopes = dict(zip(checks, zone.slopes(added_kw, step, np.array(checks, int)), strict=True))
+    latest = {row.check: row for row in old}
+    violated = np.argsort(-ranking)[: (ranking > 0).sum()].tolist()
+    checks = list(dict.fromkeys([*latest, *violated]))
+    found = zone.slopes(added_kw, sloped, step, np.array(checks, int))
+    slopes = dict(zip(checks, found, strict=True))
     new: list[int] = []
     for check in violated:
-        if len(new) < _MOST_NEW and all(
-            _cosine(slopes[check], slopes[other]) < _SAME_DIRECTION for other in new
-        ):
+        if len(new) == _MOST_NEW:
+            break
+        if all(_cosine(slopes[check], slopes[other]) < _SAME_DIRECTION for other in new):
             new.append(check)
     cuts = [row for row in old if _cosine(row.slope, slopes[row.check]) < _TURNED]
+    if settle:
+        for row in old:
+            if _cosine(row.slope, slopes[row.check]) >= _TURNED:
+                slopes[row.check] = row.slope
     return cuts + [
         Row(case, step, check, slopes[check], excess[check] - slopes[check] @ added_kw)
-        for check in dict.fromkeys(kept + new)
+        for check in dict.fromkeys([*latest, *new])
         if np.isfinite(excess[check])
     ]
 
@@ -84,7 +103,7 @@ def _solvable_point(
             break
     excess = np.nan_to_num(feeder.excess(flow, steps)[0], posinf=-np.inf, neginf=-np.inf)
     nearer_kw = share * wanted_kw - zone.p_kw[step]
-    slopes = zone.slopes(nearer_kw, step, np.arange(len(excess)))
+    slopes = zone.slopes(nearer_kw, EXPECTED, step, np.arange(len(excess)))
     return nearer_kw, excess, excess + slopes @ (added_kw - nearer_kw)
 
 

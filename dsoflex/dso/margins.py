@@ -56,12 +56,12 @@ class Tails:
     def first_failures(self, excess: np.ndarray, margin: np.ndarray, count: int) -> np.ndarray:
         """For each scenario, the lowest rank of margin at which it has a violation.
 
-        `excess` belongs to a plan made with `margin`. Its checks at the limit are taken to stay
+        `excess` is a plan's, with `margin`. Its checks at the limit are taken to stay
         there whatever the margin becomes; the others keep the room that they have.
         """
         keep = self.largest.shape[-1]
-        at_limit = excess + margin >= -_AT_LIMIT
-        exposed = at_limit[..., None] | (self.largest > -excess[..., None])
+        at_limit = excess >= -_AT_LIMIT
+        exposed = at_limit[..., None] | (self.largest > (margin - excess)[..., None])
         exposed &= self.largest > 0
         first = np.full(count, keep)
         np.minimum.at(first, self.scenario[exposed], np.nonzero(exposed)[2] + 1)
@@ -77,7 +77,9 @@ def set_margins(
     """
     first = np.min(
         [
-            tail.first_failures(zone.excess(zone.at_points(change)), zone.margin, method.scenarios)
+            tail.first_failures(
+                zone.cautious_excess(zone.at_points(change)), zone.margin, method.scenarios
+            )
             for zone, tail, change in zip(zones, tails, changes_kw, strict=True)
         ],
         axis=0,
@@ -85,6 +87,7 @@ def set_margins(
     rank = int(np.sort(first)[allowed_failures(method)]) - 1
     changed = False
     for zone, tail in zip(zones, tails, strict=True):
-        changed |= not np.array_equal(zone.margin, tail.largest[..., rank])
-        zone.margin = tail.largest[..., rank].astype(float)
+        if not np.array_equal(zone.margin, tail.largest[..., rank]):
+            zone.set_margin(tail.largest[..., rank].astype(float))
+            changed = True
     return changed

@@ -2,7 +2,7 @@
 
 Round 1 asks each home for a trajectory. Rounds before the last also send bands, whose answers
 are new options. The last round asks only for trajectories that their homes have vouched for.
-It comes at `max_rounds`, or sooner once a round of bands has gained less than 1 % of the
+It comes at `max_rounds`, or sooner once a later round of bands has gained less than 1 % of the
 flexibility's value. If a home drops out in it, the others are asked again.
 """
 
@@ -75,7 +75,7 @@ def negotiate(
             planner.improve()
         closing = settled or number >= method.max_rounds
         gain = last_cost - sum(planner.cost for planner in busy)
-        stalled = gain < _SMALL_GAIN * sum(planner.value for planner in busy)
+        stalled = number > 2 and gain < _SMALL_GAIN * sum(planner.value for planner in busy)
         if not closing and review_margins():
             busy = [planner for planner in planners if not planner.idle]
             for planner in busy:

@@ -4,7 +4,7 @@ What flexibility cannot do is left to *relief*: PV curtailment and load shedding
 high that the least of it is used. Relief is a measure of what remains, never part of a plan.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, Protocol
 
@@ -20,6 +20,8 @@ BACK_OFF = 0.04
 """Rows aim this far inside the limit, in units of excess (4e-5 pu, or 0.04 % loading)."""
 _UNRESOLVED_COST = 1e5
 _NOTHING = 1e-6
+_FREE_ITERATIONS = 3
+_ROUGH = 1.0
 
 
 class Flexibility(Protocol):
@@ -77,8 +79,13 @@ class Solution:
         return float(relief + _UNRESOLVED_COST * self.unresolved.sum())
 
     @property
+    def leans(self) -> np.ndarray:
+        """The steps that flexibility alone does not clear."""
+        return self.relief_kw.any(axis=(0, 2)) | self.unresolved.any(axis=0)
+
+    @property
     def needs_relief(self) -> bool:
-        return bool(self.relief_kw.any() or self.unresolved.any())
+        return bool(self.leans.any())
 
 
 class Opf:
@@ -87,7 +94,8 @@ class Opf:
     def __init__(self, zone: Zone, rows: list[Row] | None = None) -> None:
         self.zone, self.rows = zone, rows or []
 
-    def solve(self, homes: Flexibility, iterations: int = 20) -> Solution:
+    def solve(self, homes: Flexibility, iterations: int = 25, *, rough: bool = False) -> Solution:
+        """With `rough`, a solution that needs relief anyway only has to be near the AC one."""
         zone, change_kw = self.zone, homes.change_kw()
         nothing = np.zeros((2, *zone.p_kw.shape))
         found = Solution(change_kw, nothing, nothing[..., 0], np.zeros(change_kw.shape))
@@ -96,27 +104,28 @@ class Opf:
             return found
         # Old rows were made near the answer, so they are a better start than this point.
         self.rows = self.rows or relinearised(zone, [], added_kw, excess)
-        for _ in range(iterations):
+        for done in range(1, iterations + 1):
             found, binding = self._solve_linear(homes, found)
             added_kw, excess = self._ac(found)
-            errors = [row.excess(zone, added_kw) - excess[row[:3]] for row in binding]
-            cleared = (excess - found.unresolved[..., None]).max(initial=0) <= 0
-            agrees = cleared and max(errors, default=0) <= 2 * BACK_OFF
+            slack = _ROUGH if rough and found.needs_relief else 0.0
+            too_safe = [row.excess(zone, added_kw) - excess[row[:3]] for row in binding]
+            cleared = (excess - found.unresolved[..., None]).max(initial=0) <= slack
+            agrees = cleared and max(too_safe, default=0) <= 2 * BACK_OFF + slack
             if not homes.widen(found.prices) and agrees:
                 return found
-            leans = found.relief_kw.any(axis=(0, 2)) | found.unresolved.any(axis=0)
-            self.rows = [row for row in self.rows if row.case == CAUTIOUS or leans[row.step]]
-            self.rows = relinearised(zone, self.rows, added_kw, excess)
-        return Solution(found.change_kw, found.relief_kw, found.unresolved, found.prices, agrees)
+            leans = found.leans
+            rows = [row for row in self.rows if row.case == CAUTIOUS or leans[row.step]]
+            self.rows = relinearised(zone, rows, added_kw, excess, settle=done >= _FREE_ITERATIONS)
+        return replace(found, agrees=agrees)
 
     def _ac(self, found: Solution) -> tuple[np.ndarray, np.ndarray]:
         """The power added and the excess, for both cases."""
         added_kw = self.zone.at_points(found.change_kw) + found.relief_kw
-        excess = self.zone.excess(added_kw)
-        excess[CAUTIOUS] += self.zone.margin
+        excess = np.array(
+            [self.zone.excess(added_kw[EXPECTED]), self.zone.cautious_excess(added_kw[CAUTIOUS])]
+        )
         # The cautious case covers the expected one, except where it leans on relief.
-        leans = found.relief_kw.any(axis=(0, 2)) | found.unresolved.any(axis=0)
-        excess[EXPECTED, ~leans & (excess[CAUTIOUS] > 0).any(axis=1)] = -BACK_OFF
+        excess[EXPECTED, ~found.leans & (excess[CAUTIOUS] > 0).any(axis=1)] = -BACK_OFF
         return added_kw, excess
 
     def _solve_linear(self, homes: Flexibility, last: Solution) -> tuple[Solution, list[Row]]:

@@ -17,6 +17,7 @@ _PROBES = (0.45, 1.0)
 _STRETCH = 0.25
 """While the search goes on, the best-placed homes get a second band that asks this much more."""
 _ROUNDINGS = 4
+_ITERATIONS = 8
 _PROMISING = 0.5
 """A home at rest is sent a band if a kW there is worth this much of a kW at a typical busy one."""
 
@@ -45,7 +46,7 @@ class Planner:
             return True
         resting = all(home.standing == 0 for home in self.homes)
         change_kw = np.array([home.change_kw[0] for home in self.homes])
-        excess = self.zone.excess(self.zone.at_points(change_kw)) + self.zone.margin
+        excess = self.zone.cautious_excess(self.zone.at_points(change_kw))
         return resting and excess.max(initial=0) <= 0
 
     def improve(self) -> None:
@@ -54,7 +55,7 @@ class Planner:
             self._adopt(self._by_swarm(self._heaviest(), untested=False))
             return
         mix = Mix(self.homes)
-        found = self.opf.solve(mix)
+        found = self.opf.solve(mix, _ITERATIONS, rough=True)
         self._weights, self._prices, self.value = mix.weights, found.prices, mix.value(found.prices)
         pairs = zip(self.homes, mix.weights, strict=True)
         self._note(found, sum(weights @ home.shifted_kwh(home.x_kw) for home, weights in pairs))
@@ -180,7 +181,7 @@ class Planner:
         change_kw = np.array([choice.change_kw for choice in choices])
         pairs = zip(self.homes, choices, strict=True)
         shifted_kwh = sum(float(home.shifted_kwh(choice.x_kw)) for home, choice in pairs)
-        return opf.solve(Fixed(change_kw)), shifted_kwh
+        return opf.solve(Fixed(change_kw), rough=True), shifted_kwh
 
     def _true_cost(self, choices: list[Choice]) -> float:
         found, shifted_kwh = self._relief_and_shift(choices, Opf(self.zone))

@@ -25,8 +25,7 @@ def list_checks(net: Any, models: Sequence[Admittances], caps: Sequence[Cell]) -
 
     three_phase = len(models[0].y_pu) > 1
     phases = list(PHASES) if three_phase else [""]
-    low = net.bus.index[net.bus["vn_kv"] < _LOW_VOLTAGE_KV]
-    buses = energised("bus", low) or energised("bus", net.bus.index)
+    buses = energised("bus", net.bus.index)
     lines = energised("line", net.line.index[net.line["max_i_ka"] > 0])
     rows = [
         *product(["bus"], buses, phases, ["overvoltage"]),
@@ -41,6 +40,10 @@ def list_checks(net: Any, models: Sequence[Admittances], caps: Sequence[Cell]) -
     checks.insert(2, "name", [str(names[table].get(index, "")) for table, index, _, _ in rows])
     checks["sign"] = np.where(checks["kind"] == "undervoltage", -1, 1)
     checks["scale"] = checks["kind"].map(_SCALE).fillna(1.0)
+    # Voltage limits are for the LV buses, if there are any. The others are only watched.
+    is_bus = checks["element"] == "bus"
+    is_low = is_bus & (checks["index"].map(net.bus["vn_kv"]) < _LOW_VOLTAGE_KV)
+    checks["limited"] = ~is_bus | is_low | (not is_low.any())
     return checks
 
 
@@ -58,4 +61,5 @@ def limit_table(
     for position in np.flatnonzero(~checks["kind"].isin(by_kind)):
         cap = Cell(*checks.iloc[position][["element", "index", "kind"]])
         limit[:, position] = timeline.caps_kw[cap]
-    return np.where(energised, limit, checks["sign"].to_numpy() * np.inf)
+    applies = energised & checks["limited"].to_numpy()
+    return np.where(applies, limit, checks["sign"].to_numpy() * np.inf)

@@ -97,7 +97,7 @@ def _instant(moment: time | datetime, earliest: pd.Timestamp) -> pd.Timestamp:
     )
 
 
-def _find(net: Any, table: str, element: int | str) -> int:
+def find_element(net: Any, table: str, element: int | str) -> int:
     """The index of `element` in `net[table]`."""
     rows = net[table]
     if rows.empty:
@@ -129,7 +129,7 @@ class SlackVoltage(Event):
 
     def changes(self, net: Any) -> Changes:
         named = self.ext_grid
-        rows = net.ext_grid.index if named is None else [_find(net, "ext_grid", named)]
+        rows = net.ext_grid.index if named is None else [find_element(net, "ext_grid", named)]
         return {Cell("ext_grid", int(row), "vm_pu"): self.vm_pu for row in rows}
 
 
@@ -145,7 +145,11 @@ class Tap(Event):
     def changes(self, net: Any) -> Changes:
         if self.trafo is None and len(net.trafo) != 1:
             raise bad_input("", "trafo", f"is missing; the grid has {len(net.trafo)} transformers")
-        row = int(net.trafo.index[0]) if self.trafo is None else _find(net, "trafo", self.trafo)
+        row = (
+            int(net.trafo.index[0])
+            if self.trafo is None
+            else find_element(net, "trafo", self.trafo)
+        )
         tap = net.trafo.loc[row].dropna()
         if not _has_tap_changer(tap):
             raise bad_input(
@@ -191,7 +195,7 @@ class Derate(Event):
     def changes(self, net: Any) -> Changes:
         named = {"line": self.line, "trafo": self.trafo}
         return {
-            Cell(table, _find(net, table, element), "df"): self.factor
+            Cell(table, find_element(net, table, element), "df"): self.factor
             for table, element in named.items()
             if element is not None
         }
@@ -205,7 +209,7 @@ class Outage(Event):
     """Index or name of the line."""
 
     def changes(self, net: Any) -> Changes:
-        return {Cell("line", _find(net, "line", self.line), "in_service"): False}
+        return {Cell("line", find_element(net, "line", self.line), "in_service"): False}
 
 
 class Switching(Event):
@@ -218,7 +222,7 @@ class Switching(Event):
     """Its state during the event."""
 
     def changes(self, net: Any) -> Changes:
-        return {Cell("switch", _find(net, "switch", self.switch), "closed"): self.closed}
+        return {Cell("switch", find_element(net, "switch", self.switch), "closed"): self.closed}
 
 
 class SubstationCap(Event):
@@ -243,7 +247,7 @@ class SubstationCap(Event):
         if self.trafo is None:
             places = [("ext_grid", int(row)) for row in net.ext_grid.index]
         else:
-            places = [("trafo", _find(net, "trafo", self.trafo))]
+            places = [("trafo", find_element(net, "trafo", self.trafo))]
         caps = {"import": self.import_kw, "export": self.export_kw}
         return {
             Cell(*place, kind): cap_kw

@@ -100,7 +100,7 @@ class Baseline:
         whitening = np.linalg.inv(root)
         steps = whitening @ seen.averaging
         change = steps @ seen.change_kw
-        size = np.linalg.norm(change)
+        size = float(np.linalg.norm(change))
         size = size if size > 1e-6 else np.inf
         return _Fit(
             whitening @ seen.surprise_kw, steps * loading_kw, change / size**2, change / size

@@ -60,7 +60,7 @@ def forecast_day(
     for name, history in channels.items():
         try:
             made[name] = forecast(
-                history, index, kind=_kind(name), settings=settings, weather=columns
+                history, index, kind=kind_of(name), settings=settings, weather=columns
             )
         except NoHistory as error:
             faults.add(file, name, f"{error}; {readings.span}")
@@ -103,7 +103,7 @@ def backtest_days(
     columns = _weather_on(weather, index, readings.step, needed_from=end - days * _DAY)
     rows = []
     for name, history in readings.channels(index).items():
-        kind = _kind(name)
+        kind = kind_of(name)
         for model in _MODELS[kind]:
             chosen = settings.model_copy(update={f"{kind}_model": model})
             rng = np.random.default_rng(seed)
@@ -161,18 +161,24 @@ class _Readings:
         return pd.date_range(end=end - self.step, periods=max(count, 1), freq=self.step)
 
     def channels(self, index: pd.DatetimeIndex) -> dict[str, pd.Series]:
-        """Load and PV apart where the file tells them apart, else the net power."""
-        frame = self._meter.on(self._home, index, self.step)
-        found = {"pv": frame["pv_kw"]} if "pv_kw" in frame else {}
-        if "load_kw" in frame:
-            return {"load": frame["load_kw"], **found}
-        if "import_kw" not in frame and "export_kw" not in frame:
-            return found
-        net_kw = frame.get("import_kw", 0) - frame.get("export_kw", 0)
-        return {"load": net_kw + found["pv"], **found} if found else {"net": net_kw}
+        return forecast_channels(self._meter, self._home, index, self.step)
 
 
-def _kind(channel: str) -> Kind:
+def forecast_channels(
+    meter: MeterFile, home: str, index: pd.DatetimeIndex, step: pd.Timedelta
+) -> dict[str, pd.Series]:
+    """Load and PV apart where the file tells them apart, else the net power."""
+    frame = meter.on(home, index, step).loc[:, meter.homes[home].iloc[:, 1:].notna().any()]
+    found = {"pv": frame["pv_kw"]} if "pv_kw" in frame else {}
+    if "load_kw" in frame:
+        return {"load": frame["load_kw"], **found}
+    if "import_kw" not in frame and "export_kw" not in frame:
+        return found
+    net_kw = frame.get("import_kw", 0) - frame.get("export_kw", 0)
+    return {"load": net_kw + found["pv"], **found} if found else {"net": net_kw}
+
+
+def kind_of(channel: str) -> Kind:
     return "pv" if channel == "pv" else "load"
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,12 @@ from scipy.special import ndtr
 
 from dsoflex.errors import bad_input
 from dsoflex.forecast.copula import correlate
-from dsoflex.forecast.models import NoHistory, forecast
+from dsoflex.forecast.models import Kind, NoHistory, forecast
 from dsoflex.grid.profiles import Profiles
 from dsoflex.study.case import Case, MeterSource
+from dsoflex.study.forecasting import forecast_channels, kind_of
 from dsoflex.study.series import SeriesFiles
 
-Kind = Literal["load", "pv"]
 _SIGMAS = 3.0
 
 
@@ -49,6 +48,7 @@ class Outlooks:
         ones = np.ones(len(horizon))
         self.constant = Outlook(ones, None, shared=False, actual=ones)
         self._made: dict[object, Outlook] = {}
+        self._meters: dict[object, dict[Kind, Outlook]] = {}
 
     def profile(self, name: str, kind: Kind) -> Outlook:
         key = (name, kind)
@@ -58,22 +58,17 @@ class Outlooks:
         return self._made[key]
 
     def meter(self, source: MeterSource, home: str) -> dict[Kind, Outlook]:
-        """Load and PV apart where the file has them; else the net power, as a load."""
-        meter = self._files.meter(source.file, source.model_copy(update={"home": None}))
-        frame = meter.on(home, self.index, self._case.horizon.step)
-        frame = frame.loc[:, meter.homes[home][frame.columns].notna().any()]
-        net_kw = frame.get("import_kw", 0) - frame.get("export_kw", 0)
-        series: dict[Kind, pd.Series] = {"pv": frame["pv_kw"]} if "pv_kw" in frame else {}
-        if "load_kw" in frame:
-            series["load"] = frame["load_kw"]
-        elif "import_kw" in frame or "export_kw" in frame:
-            series["load"] = net_kw + series.get("pv", 0)
-        for kind, history in series.items():
-            if (key := (id(meter), home, kind)) not in self._made:
-                span = meter.homes[home].index[[0, -1]].strftime("%Y-%m-%d")
-                hint = f"; its data runs from {span[0]} to {span[1]}, so set horizon.start to suit"
-                self._made[key] = self._forecast(history.to_numpy(), kind, str(source.file), hint)
-        return {kind: self._made[id(meter), home, kind] for kind in series}
+        """Net power counts as a load."""
+        meter = self._files.meter(source)
+        if (key := (id(meter), home)) not in self._meters:
+            span = meter.homes[home].index[[0, -1]].strftime("%Y-%m-%d")
+            hint = f"; its data runs from {span[0]} to {span[1]}, so set horizon.start to suit"
+            channels = forecast_channels(meter, home, self.index, self._case.horizon.step)
+            self._meters[key] = {
+                kind_of(name): self._forecast(kw.to_numpy(), kind_of(name), str(source.file), hint)
+                for name, kw in channels.items()
+            }
+        return self._meters[key]
 
     @staticmethod
     def given(scenarios_kw: np.ndarray) -> Outlook:

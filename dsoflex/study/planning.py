@@ -51,7 +51,6 @@ def dso_zone(world: World, devices_kw: dict[str, np.ndarray]) -> Zone:
         world.with_devices(np.array(load_kw), devices_kw),
         homes,
         world.position(homes),
-        np.zeros(world.feeder.limit.shape),
     )
 
 

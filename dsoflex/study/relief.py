@@ -69,6 +69,6 @@ def zones_with_margins(world: World, plan: Plan) -> list[Zone]:
     }
     zones = [dso_zone(part, plan.default_devices_kw) for part in world.zones()]
     for zone in zones:
-        for c, check in enumerate(zone.feeder.checks[_CHECK].to_numpy()):
-            zone.margin[:, c] = margins.get(tuple(check), 0)
+        none, checks = np.zeros(len(zone.p_kw)), zone.feeder.checks[_CHECK].to_numpy()
+        zone.set_margin(np.column_stack([margins.get(tuple(check), none) for check in checks]))
     return zones

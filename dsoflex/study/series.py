@@ -2,6 +2,7 @@
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,15 @@ class SeriesFiles:
     def __init__(self, horizon: Horizon, usual: MeterFormat, notices: list[str]) -> None:
         self._horizon, self._usual, self._notices = horizon, usual, notices
         self.table = cache(self._table)
-        self.meter = cache(self._meter)
+        self._read_meter = cache(self._meter)
         self.scenarios = cache(self._scenarios)
 
     def surroundings(self, rng: np.random.Generator) -> Surroundings:
         return Surroundings(self._horizon, rng, self._amounts, self._levels)
+
+    def meter(self, source: Any) -> MeterFile:
+        """`source` has a `file` and the settings of a MeterFormat."""
+        return self._read_meter(source.file, self._format(source))
 
     def _format(self, given: MeterFormat) -> MeterFormat:
         values = {name: getattr(given, name) for name in MeterFormat.model_fields}
@@ -32,7 +37,7 @@ class SeriesFiles:
         return table
 
     def _meter(self, path: Path, given: MeterFormat) -> MeterFile:
-        meter = read_meter(path, self._format(given))
+        meter = read_meter(path, given)
         self._note(path, meter)
         return meter
 

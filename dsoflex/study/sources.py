@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsoflex.errors import Faults, bad_input, suggestion
-from dsoflex.grid.events import _find as find_element
+from dsoflex.grid.events import find_element
 from dsoflex.grid.feeder import Point
 from dsoflex.grid.inverter import Inverter
 from dsoflex.grid.profiles import HOUSEHOLDS
@@ -127,7 +127,7 @@ class SourceMaker:
     def _of_meter(
         self, name: str, source: MeterSource, shares: Shares, tan_phi: float
     ) -> list[Source]:
-        known = list(self._files.meter(source.file, source.model_copy(update={"home": None})).homes)
+        known = list(self._files.meter(source).homes)
         if source.home and source.home not in known:
             cause = f"there is no home '{source.home}'{suggestion(source.home, known)}"
             raise bad_input(source.file, "home", cause)
@@ -188,6 +188,9 @@ class SourceMaker:
                 name, site.profile or _USUAL_PV, -site.p_kw, shares, inverter or Inverter()
             )
             return [pv if inverter else replace(pv, tan_phi=_tan_phi(site))]
+        if site.p_kw == site.q_kvar == 0:
+            self._assumed["Generators and storage at zero stay at zero"] += 1
+            return []
         if site.profile:
             outlook = self._outlooks.profile(site.profile, "load")
         else:

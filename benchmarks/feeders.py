@@ -1,0 +1,49 @@
+"""Takes feeders through `init` and `run`, unedited.
+
+python -m benchmarks.feeders [GRID ...]    by default CIGRE LV and all 36 SimBench LV codes
+"""
+
+import contextlib
+import io
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.methods import header, line
+from dsoflex.cli import app
+from dsoflex.errors import InputError
+
+
+def usual_grids():
+    import simbench
+
+    codes = [code for code in simbench.collect_all_simbench_codes() if code.startswith("1-LV-")]
+    return ["pandapower:create_cigre_network_lv", *(f"simbench:{code}" for code in codes)]
+
+
+def main():
+    header("Grid", "Homes", "Violations before", "After", "Status", "s")
+    failed = 0
+    for grid in sys.argv[1:] or usual_grids():
+        with tempfile.TemporaryDirectory() as scratch:
+            case, out, start = f"{scratch}/case.toml", Path(scratch, "out"), time.perf_counter()
+            try:
+                quiet = io.StringIO()
+                with contextlib.redirect_stdout(quiet), contextlib.redirect_stderr(quiet):
+                    app(["init", "--grid", grid, "--out", case], standalone_mode=False)
+                    app(["run", case, "--out", str(out)], standalone_mode=False)
+            except InputError as error:
+                line(Path(grid).name, None, None, None, f"refused: {error}", None)
+                failed += 1
+                continue
+            found = json.loads((out / "summary.json").read_bytes())
+            counts = (found[stage]["violations"] for stage in ("before", "after"))
+            seconds = round(time.perf_counter() - start)
+            line(Path(grid).name, found["homes"], *counts, found["status"], seconds)
+    sys.exit(failed > 0)
+
+
+if __name__ == "__main__":
+    main()
