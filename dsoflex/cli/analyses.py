@@ -252,9 +252,9 @@ def _show_audit(found: Any) -> None:
         "home": ("Home", ""),
         "verdict": ("Verdict", ""),
         "requested_kwh": ("Requested (kWh)", ".1f"),
-        "delivered_share": ("Delivered", ".0%"),
-        "delivered_low": ("From", ".0%"),
-        "delivered_high": ("To", ".0%"),
+        "delivered_share": ("Delivered", "z.0%"),
+        "delivered_low": ("From", "z.0%"),
+        "delivered_high": ("To", "z.0%"),
         "shortfall_kwh": ("Shortfall (kWh)", ".1f"),
     }
     if len(asked := homes[homes["verdict"] != "not asked"]):

@@ -162,7 +162,7 @@ def _connected(address: str) -> Iterator[Any]:
     except ImportError:
         cause = "needs Dask; install it with: pip install 'dsoflex[dask]'"
         raise bad_input("", "scheduler", cause) from None
-    log = logging.getLogger("distributed")
+    log = logging.getLogger("distributed.client")
     level = log.level
     log.setLevel(logging.CRITICAL)
     try:
