@@ -17,6 +17,7 @@ from dsoflex.home.stepping import (
     ceiling_kw,
     compiled,
     follow,
+    loaded,
     verdict,
 )
 
@@ -40,15 +41,6 @@ def scenario_verdict(
 
 
 @compiled
-def dark_steps(surplus_kw: np.ndarray) -> np.ndarray:
-    dark = np.ones(len(surplus_kw), np.bool_)
-    for t in range(len(surplus_kw)):
-        for value in surplus_kw[t]:
-            dark[t] &= value <= 0
-    return dark
-
-
-@compiled
 def intake(
     steps: np.ndarray, initial: float, surplus_kw: np.ndarray, dark: np.ndarray, others_kw: Any
 ) -> np.ndarray:
@@ -56,7 +48,7 @@ def intake(
     due_kw = np.empty_like(surplus_kw)
     shadow = np.full(surplus_kw.shape[1], initial)
     for t in range(len(steps)):
-        step, is_dark, drawn_kw = steps[t], dark[t], others_kw[t]
+        step, is_dark, drawn_kw = loaded(steps[t]), dark[t], others_kw[t]
         for s in range(len(shadow)):
             left_kw = surplus_kw[t, s] - drawn_kw
             due_kw[t, s], shadow[s] = shadow_step(step, shadow[s], left_kw, is_dark)
@@ -79,7 +71,7 @@ def scenario_breaches(
         due_kw = intake(steps, initial, surplus_kw, dark, others_kw[row])
         state, first = np.full(count, initial), found[row]
         for t in range(len(steps)):
-            step, power_kw, drawn_kw = steps[t], powers_kw[row, t], others_kw[row, t]
+            step, power_kw, drawn_kw = loaded(steps[t]), powers_kw[row, t], others_kw[row, t]
             for s in range(count):
                 left_kw = surplus_kw[t, s] - drawn_kw
                 code = scenario_verdict(step, state[s], power_kw, left_kw, due_kw[t, s])
@@ -101,7 +93,7 @@ def realised(
     real_kw = np.empty_like(surplus_kw)
     state = np.full(surplus_kw.shape[1], initial)
     for t in range(len(steps)):
-        step = steps[t]
+        step = loaded(steps[t])
         for s in range(len(state)):
             sunny = surplus_kw[t, s] > others_kw[t]
             wish = (max(power_kw[t], 0.0) if sunny else power_kw[t]) + due_kw[t, s]

@@ -3,10 +3,13 @@
 The kernels release the interpreter lock, so homes run side by side on threads.
 """
 
+from collections import namedtuple
 from typing import Any
 
 import numpy as np
 from numba import njit
+
+from dsoflex.home.device import STEP
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -16,6 +19,18 @@ DECIMALS = 6
 """Powers are whole milliwatts, so that a trajectory survives being written as text."""
 
 KEPT, TOO_LOW, TOO_HIGH, BELOW_POWER, ABOVE_POWER, NOT_ON_OR_OFF, SURPLUS_REFUSED = range(7)
+
+
+Step = namedtuple("Step", STEP.names)  # type: ignore[misc]
+
+
+@compiled
+def loaded(row: Any) -> Any:
+    """A row of the step table as plain numbers, so that a loop over scenarios can be vectorised."""
+    return Step(  # type: ignore[call-arg]
+        *(row.keep, row.charge, row.discharge, row.drift, row.low, row.high),
+        *(row.min_kw, row.max_kw, row.on_kw, row.taper_kw, row.taper_slope),
+    )
 
 
 @compiled
