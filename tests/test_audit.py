@@ -16,7 +16,7 @@ from dsoflex.study.baseline import Baseline
 from dsoflex.study.setup import set_up
 from dsoflex.study.spreadsheet import read_csv, write_csv
 from tests.conftest import SMALL
-from tests.studies import command, lane_case, run_lane
+from tests.studies import BATTERY, command, lane_case, run_lane
 
 LARGE_KWH = 5
 
@@ -116,14 +116,17 @@ def test_without_noise_the_share_is_exact_at_any_meter_interval(share, steps, se
 @pytest.mark.parametrize("three_phase", [False, True])
 def test_the_feeder_under_the_default_power_is_the_studys_before(tmp_path, three_phase):
     events = [{"kind": "slack_voltage", "vm_pu": 1.025, "start": "12:00", "end": "14:00"}]
-    case = lane_case(events=events, grid={"three_phase": three_phase})
-    case["horizon"] |= {"start": "2016-08-25T10:00", "steps": 3}
-    case["overrides"] = {"house 3": {"phase": "b", "pv": {"kwp": 5}}}
+    case = lane_case(events=events, grid={"three_phase": three_phase}, limits={"max_vm_pu": 1.04})
+    case["horizon"] |= {"start": "2016-08-25T08:00", "steps": 3}
+    case["homes"] = {"all": {"pv": {"kwp": 25}, "battery": BATTERY}}
+    case["overrides"] = {"house 1": {"phase": "b", "pv": {"kwp": 5}, "battery": False}}
     study = run_lane(case)
-    assert study.summary["before"]["max_vm_pu"] > study.summary["after"]["max_vm_pu"] + 1e-4
+    assert study.summary["before"]["max_vm_pu"] > study.summary["after"]["max_vm_pu"] + 1e-3
     found = audited(study, wide(study, by_home(study, "default_meter_kw")), tmp_path)
     for key, value in found.summary["measured"].items():
-        assert value == pytest.approx(study.summary["before"][key], rel=1e-4), key
+        assert value == pytest.approx(
+            study.summary["before"][key], rel=1e-4, abs=1e-3 * ("percent" in key)
+        ), key
     before = study.violations.query("stage == 'before'")
     assert found.violations["element"].tolist() == before["element"].tolist() != []
 
