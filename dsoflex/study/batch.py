@@ -17,10 +17,10 @@ from dsoflex.study.cluster import Failure, Job, check_team, run_jobs
 from dsoflex.study.folder import check_folder, publishing
 from dsoflex.study.parcel import Parcel
 from dsoflex.study.spreadsheet import write_csv
-from dsoflex.study.summary import _version
+from dsoflex.study.summary import package_version
 from dsoflex.study.workers import Progress
 
-_RELEASE = _version("dsoflex")
+_RELEASE = package_version("dsoflex")
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import Any, Literal, NamedTuple
 
@@ -19,9 +18,7 @@ from dsoflex.study.chance import generator
 from dsoflex.study.delivery import Behaviour, behaviours
 from dsoflex.study.participants import Participants
 from dsoflex.study.planning import make_plan
-from dsoflex.study.series import SeriesFiles
-from dsoflex.study.setup import Setup, _homes, _misbehaving, _worlds, set_up
-from dsoflex.study.sources import SourceMaker
+from dsoflex.study.setup import Setup, set_up, with_homes
 from dsoflex.study.workers import Workers
 from dsoflex.study.world import World, batches
 
@@ -64,26 +61,14 @@ class Placement:
         order = generator(case.seed, "hosting", number).permutation(len(places))
         self.homes = [places[at] for at in order]
         """The home of each unit."""
-        self._files = SeriesFiles(case.horizon, case.files, [])
-        self._maker = SourceMaker(case, setup.grid, self._files, setup.source, [])
 
     def setup(self, count: int) -> Setup:
-        """The case with the first units added. The forecasts are made only once."""
-        setup, case, placed = self._setup, self._setup.case, dict(self._setup.placed)
+        """The case with the first units added."""
+        placed = dict(self._setup.placed)
         for name, units in Counter(self.homes[:count]).items():
             settings = self._addition.given_to(placed[name].settings, units)
             placed[name] = placed[name]._replace(settings=settings)
-        homes = list(placed.values())
-        self._maker._dealt.clear()
-        known, real = _worlds(case, setup.grid, homes, self._maker, setup.source)
-        return replace(
-            setup,
-            placed=placed,
-            homes=_homes(case, homes, known.sources, self._files),
-            misbehaving=_misbehaving(case, homes, setup.source),
-            known=known,
-            real=real,
-        )
+        return with_homes(self._setup, list(placed.values()))
 
 
 def capacities(data: dict[str, Any], settings: dict[str, Any], number: int) -> list[dict[str, Any]]:

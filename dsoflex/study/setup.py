@@ -35,6 +35,7 @@ class Setup:
     """The world that the plan is made for."""
     real: World
     """The same with the surprises; the very same object if there are none."""
+    maker: SourceMaker
     notices: list[str]
 
 
@@ -48,19 +49,37 @@ def set_up(
     found = checked(Case, data, source, context)
     grid = read_grid(found.grid.source if net is None else net, three_phase=found.grid.three_phase)
     placed = place_homes(found, grid.sites, source, context)
-    notices, faults = list(grid.notices), Faults()
-    if not found.exchange and any(home.settings.external for home in placed):
+    notices = list(grid.notices)
+    maker = SourceMaker(
+        found, grid, SeriesFiles(found.horizon, found.files, notices), source, notices
+    )
+    return _assembled(found, source, grid, placed, maker, notices)
+
+
+def with_homes(setup: Setup, placed: Sequence[Placed]) -> Setup:
+    """The same study with other settings for its homes. No forecast is made twice."""
+    return _assembled(setup.case, setup.source, setup.grid, placed, setup.maker, setup.notices)
+
+
+def _assembled(
+    case: Case,
+    source: str,
+    grid: Grid,
+    placed: Sequence[Placed],
+    maker: SourceMaker,
+    notices: list[str],
+) -> Setup:
+    faults = Faults()
+    if not case.exchange and any(home.settings.external for home in placed):
         faults.add(source, "exchange", "is missing, but some homes are external")
-    files = SeriesFiles(found.horizon, found.files, notices)
     with faults.gather():
-        misbehaving = _misbehaving(found, placed, source)
+        misbehaving = _misbehaving(case, placed, source)
     with faults.gather():
-        maker = SourceMaker(found, grid, files, source, notices)
-        known, real = _worlds(found, grid, placed, maker, source)
-        homes = _homes(found, placed, known.sources, files)
+        known, real = _worlds(case, grid, placed, maker, source)
+        homes = _homes(case, placed, known.sources, maker.files)
     faults.raise_any()
     by_name = {home.name: home for home in placed}
-    return Setup(found, source, grid, by_name, homes, misbehaving, known, real, notices)
+    return Setup(case, source, grid, by_name, homes, misbehaving, known, real, maker, notices)
 
 
 def _worlds(

@@ -54,7 +54,7 @@ class SourceMaker:
     def __init__(
         self, case: Case, grid: Grid, files: SeriesFiles, source: str, notices: list[str]
     ) -> None:
-        self._case, self._grid, self._files, self._source = case, grid, files, source
+        self._case, self._grid, self.files, self._source = case, grid, files, source
         self._notices, self._ones = notices, np.ones(len(case.horizon))
         self._outlooks = Outlooks(case, grid.profiles, files, notices)
         self._assumed: Counter[str] = Counter()
@@ -64,6 +64,8 @@ class SourceMaker:
         """The sources of every supplied site, as if there were no events."""
         sites, by_site = self._grid.sites, {home.site: home for home in homes}
         faults, sources = Faults(), []
+        self._assumed.clear()
+        self._dealt.clear()
         for site, name in zip(sites.itertuples(), site_names(sites), strict=True):
             with faults.gather():
                 if site.Index in by_site:
@@ -71,7 +73,8 @@ class SourceMaker:
                 elif site.supplied:
                     sources += self._of_other(name, site)
         faults.raise_any()
-        self._notices += [f"{text} ({count} in all)." for text, count in self._assumed.items()]
+        lines = [f"{text} ({count} in all)." for text, count in self._assumed.items()]
+        self._notices += [line for line in lines if line not in self._notices]
         return sources
 
     def with_events(self, sources: list[Source], events: Sequence[Any]) -> list[Source]:
@@ -110,7 +113,7 @@ class SourceMaker:
         settings, field = home.settings, f"homes.{home.group}" if home.group else "overrides"
         shares, tan_phi = self.shares(site, settings.phase), _tan_phi(site)
         if settings.scenarios:
-            outlook = Outlooks.given(self._files.scenarios(settings.scenarios))
+            outlook = Outlooks.given(self.files.scenarios(settings.scenarios))
             self._assumed["Homes with their own scenarios are planned and tested on those"] += 1
             sources = [Source(home.name, False, outlook, self._ones, 0.0, shares)]
         elif settings.meter:
@@ -127,7 +130,7 @@ class SourceMaker:
     def _of_meter(
         self, name: str, source: MeterSource, shares: Shares, tan_phi: float
     ) -> list[Source]:
-        known = list(self._files.meter(source).homes)
+        known = list(self.files.meter(source).homes)
         if source.home and source.home not in known:
             cause = f"there is no home '{source.home}'{suggestion(source.home, known)}"
             raise bad_input(source.file, "home", cause)

@@ -62,7 +62,7 @@ def summarise(
         "warnings": [*_warnings(setup, summary, homes), *refused],
         "notices": setup.notices,
         "seed": case.seed,
-        "versions": {name: _version(name) for name in _PACKAGES},
+        "versions": {name: package_version(name) for name in _PACKAGES},
     }
 
 
@@ -96,7 +96,7 @@ def _warnings(setup: Setup, summary: dict[str, Any], homes: pd.DataFrame) -> lis
     return found
 
 
-def _version(package: str) -> str:
+def package_version(package: str) -> str:
     try:
         return version(package)
     except PackageNotFoundError:
