@@ -185,6 +185,7 @@ def diversity(rng: np.random.Generator) -> None:
             found = np.array([measured(way, home, rng) for _ in range(seeds)]).T
             ends = [(f"{row.min():,.0f}", f"{row.max():,.0f}") for row in found[:3]]
             spans = ["–".join(dict.fromkeys(pair)) for pair in ends]
+            spans = spans if found[0].any() else ["0", "–", "–"]
             rows.append([f"{len(home.horizon)}", name, *spans, f"{np.median(found[3]):.2f}"])
     print_table(["Steps", "Search", "Found", "Components for 50 %", "For 80 %", "CPU, s"], rows)
 

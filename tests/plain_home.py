@@ -82,7 +82,7 @@ def pv_first_scenarios(kw, hours, others_kw, net_kw, **settings):
         surplus_kw = [-net - other for net, other in zip(scenario, others_kw, strict=True)]
         intake_kw = shadow_intake_kw(surplus_kw, dark, hours, **settings)
         run = battery([p + q for p, q in zip(kw, intake_kw, strict=True)], hours, **settings)
-        wastes = any(s > 0 and p < -SLACK for s, p in zip(surplus_kw, kw, strict=True))
+        wastes = any(s > SLACK and p < -SLACK for s, p in zip(surplus_kw, kw, strict=True))
         runs.append(Run(run.states, run.kept and not wastes))
     return runs
 

@@ -47,18 +47,17 @@ def check(
     from dsoflex.study.spreadsheet import write_csv
 
     is_offer = model.suffix.lower() == ".json" or read_text(model).lstrip().startswith("{")
-    judge = read_offer(model) if is_offer else _hems(model)
+    judge: Any = read_offer(model) if is_offer else _hems(model)
     horizon = judge.horizon if is_offer else judge.home.horizon
     table = read_table(trajectories, meter_format(flags, timezone=horizon.timezone))
     x_kw = table.power_on(horizon.index, horizon.step, strict=True).to_numpy(float).T
     for notice in table.notices:
         say(f"{trajectories.name}: {notice}")
-    r2 = r2_max = np.nan
     if is_offer:
         feasible, r2 = judge.accepts(x_kw), judge.r2(x_kw)
         r2_max = judge.surrogate.r2_max if judge.surrogate else np.nan
     else:
-        feasible = [judge.check(one).feasible for one in x_kw]
+        feasible, r2, r2_max = [judge.check(one).feasible for one in x_kw], np.nan, np.nan
     verdicts = pd.array(feasible, dtype="boolean").astype("Int8")
     columns = {"trajectory": table.columns, "feasible": verdicts, "r2": r2, "r2_max": r2_max}
     write_csv(pd.DataFrame(columns), sys.stdout)

@@ -77,7 +77,7 @@ class Offer(Message):
         x_kw = self._trajectories(x_kw)
         if not self.flexible:
             return np.abs(x_kw - self.default_kw).max(axis=-1) <= 1e-5
-        inside = self.bounds.hold(x_kw, self.horizon.hours) if self.bounds else np.True_
+        inside: Any = self.bounds.hold(x_kw, self.horizon.hours) if self.bounds else np.True_
         return inside & (self.r2(x_kw) <= self.surrogate.r2_max) if self.surrogate else inside
 
     def _trajectories(self, x_kw: np.ndarray) -> np.ndarray:

@@ -20,8 +20,8 @@ def fill_block(block: Any, programme: Programme) -> list[Any]:
     """Puts the programme's variables and rows on a Pyomo block, and returns the variables."""
     block.value = pyo.Var(range(len(programme.cost)))
     values = list(block.value.values())
-    for value, lower, upper in zip(values, programme.lower, programme.upper, strict=True):
-        value.bounds = (float(lower), float(upper))
+    for value, least, most in zip(values, programme.lower, programme.upper, strict=True):
+        value.bounds = (float(least), float(most))
     for column in np.flatnonzero(programme.binary):
         values[column].domain = pyo.Binary
     matrix, lower, upper = programme.matrix()

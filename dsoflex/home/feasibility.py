@@ -122,7 +122,7 @@ def _loosened(home: Home) -> tuple[Store, ...]:
         most_kw = home.surplus_kw.clip(0, steps["max_kw"][:, None])
         least_kw = np.zeros_like(most_kw)
     most, least = (np.sort(kw.cumsum(axis=0) * steps["charge"][0]) for kw in (most_kw, least_kw))
-    sunny = (home.surplus_kw > others_kw[1][:, None]).sum(axis=1) > spare
+    sunny = (home.surplus_kw - others_kw[1][:, None] > TOLERANCE).sum(axis=1) > spare
     plain = store.changed(
         low=steps["low"] - most[:, spare],
         high=steps["high"] - least[:, -1 - spare],

@@ -40,7 +40,7 @@ class Home:
     @cached_property
     def dark(self) -> np.ndarray:
         """Steps in which no scenario has a surplus."""
-        return (self.surplus_kw <= 0).all(axis=1)
+        return self.surplus_kw.max(axis=1) <= 0
 
     @property
     def spare(self) -> int:

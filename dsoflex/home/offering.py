@@ -1,5 +1,7 @@
 """From a home to its offer."""
 
+from typing import Any
+
 import numpy as np
 
 from dsoflex.exchange.messages import ErrorRates, Offer
@@ -43,12 +45,12 @@ def make_offer(
             vouched_kw=vouched_kw,
             edges_kw=trajectory(swings(home)),
         )
-    parts = dict(offer) | {"surrogate": surrogate, "bounds": bounds}
+    parts: dict[str, Any] = dict(offer) | {"surrogate": surrogate, "bounds": bounds}
     parts["trajectories_kw"] = vouched_kw
     if home.takes_surplus:
         parts["meters_kw"] = np.array([home.meter_kw(one) for one in vouched]).round(3)
-    rates = error_rates(Offer(**parts), labelled(home, settings.samples, rng))
-    return _within_size(Offer(**parts | {"error_rates": rates}))
+    parts["error_rates"] = error_rates(Offer(**parts), labelled(home, settings.samples, rng))
+    return _within_size(Offer(**parts))
 
 
 def _within_size(offer: Offer) -> Offer:

@@ -35,7 +35,7 @@ def shadow_step(step: Any, shadow: float, left_kw: float, dark: bool) -> tuple[f
 def scenario_verdict(
     step: Any, state: float, power_kw: float, left_kw: float, due_kw: float
 ) -> int:
-    if left_kw > 0 and power_kw < -TOLERANCE:
+    if left_kw > TOLERANCE and power_kw < -TOLERANCE:
         return SURPLUS_REFUSED
     return verdict(step, state, power_kw + due_kw)
 
@@ -95,7 +95,7 @@ def realised(
     for t in range(len(steps)):
         step = loaded(steps[t])
         for s in range(len(state)):
-            sunny = surplus_kw[t, s] > others_kw[t]
+            sunny = surplus_kw[t, s] - others_kw[t] > TOLERANCE
             wish = (max(power_kw[t], 0.0) if sunny else power_kw[t]) + due_kw[t, s]
             most = min(ceiling_kw(step, state[s]), (step.high - state[s]) / step.charge)
             least = max(step.min_kw, min(step.low - state[s], 0.0) / step.discharge)
@@ -141,7 +141,7 @@ def narrowed(
                 taken[s] += step.charge * due_kw[t, s]
                 least, most = min(least, taken[s]), max(most, taken[s])
                 most_kw = max(most_kw, due_kw[t, s])
-                sunny |= surplus_kw[t, s] > others_kw[t]
+                sunny |= surplus_kw[t, s] - others_kw[t] > TOLERANCE
         limits.low, limits.high = step.low - least, step.high - most
         limits.max_kw, limits.taper_kw = step.max_kw - most_kw, step.taper_kw - tapered_kw
         limits.min_kw = 0.0 if sunny else step.min_kw

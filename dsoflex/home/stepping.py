@@ -21,7 +21,7 @@ DECIMALS = 6
 KEPT, TOO_LOW, TOO_HIGH, BELOW_POWER, ABOVE_POWER, NOT_ON_OR_OFF, SURPLUS_REFUSED = range(7)
 
 
-Step = namedtuple("Step", STEP.names)  # type: ignore[misc]
+Step = namedtuple("Step", STEP.names)  # type: ignore[misc, arg-type]
 
 
 @compiled
