@@ -2,6 +2,7 @@
 
 import sys
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
@@ -23,7 +24,7 @@ def lane():
     mv, *buses = [pp.create_bus(net, kv) for kv in (20, 0.4, 0.4, 0.4, 0.4, 0.4)]
     pp.create_ext_grid(net, mv, vm_pu=1.02)
     pp.create_transformer(net, mv, buses[0], "0.25 MVA 20/0.4 kV")
-    for number, (near, far) in enumerate(zip(buses, buses[1:], strict=False)):
+    for number, (near, far) in enumerate(pairwise(buses)):
         pp.create_line(net, near, far, 0.15, "NAYY 4x50 SE")
         pp.create_load(net, far, p_mw=0.003, q_mvar=0.0005, name=f"house {number}")
     return net

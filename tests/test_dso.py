@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import brentq, linprog
+from scipy.optimize import brentq, milp
 
 from dsoflex.dso.bands import rooms_kw
 from dsoflex.dso.dispatch import Menu
@@ -56,8 +56,8 @@ def test_the_least_curtailment_is_at_the_far_end_and_just_enough(zone):
     assert found.relief_kw[EXPECTED, step] == pytest.approx([0, 0, 0, needed_kw], abs=0.05)
 
 
-def test_the_yardstick_equals_one_plain_linear_programme(setup, zone):
-    """Columns: charge, discharge, and change above and below the default, each [home, step]."""
+def test_the_yardstick_equals_one_plain_milp(setup, zone):
+    """Columns, each [home, step]: charge, discharge, change up, change down, and direction."""
     found = yardstick(zone, setup.homes, Workers(1))
     added_kw, defaults = (
         zone.at_points(found.change_kw),
@@ -78,19 +78,29 @@ def test_the_yardstick_equals_one_plain_linear_programme(setup, zone):
         effect = np.kron(slope, np.eye(8)[step])
         rows.append(np.r_[np.zeros(64), effect, -effect][None])
         sides.append(slope @ added_kw[step] - excess[worst] - 0.04)
-    balance = np.hstack([one, -one, -one, one])
-    bounds = [(0, 6)] * 64 + [(0, None)] * 64
-    cost = np.r_[np.zeros(64), np.ones(64)]
-    # Forbid charging and discharging at once where the default charges: there it would pay.
-    bounds[32:64] = [(0, 6 * (kw <= 0)) for kw in default_kw]
-    best = linprog(cost, np.vstack(rows), np.concatenate(sides), balance, default_kw, bounds)
+    zero, violated = 0 * one, np.tile(zone.excess(0.0).max(axis=1) > 0, 4)
+    rows = [np.hstack([row, np.zeros((len(row), 32))]) for row in rows]
+    rows += [
+        np.hstack([one, zero, zero, zero, -6 * one]),
+        np.hstack([zero, one, zero, zero, 6 * one]),
+    ]
+    sides += [np.zeros(32), np.full(32, 6)]
+    best = milp(
+        np.repeat([0, 0, 1, 1, 0], 32),
+        integrality=np.repeat([0, 0, 0, 0, 1], 32),
+        bounds=(0, np.r_[np.full(32, 6), 6 * ~violated, np.full(64, 12), np.ones(32)]),
+        constraints=[
+            (np.vstack(rows), -np.inf, np.concatenate(sides)),
+            (np.hstack([one, -one, -one, one, zero]), default_kw, default_kw),
+        ],
+    )
     assert zone.excess(added_kw).max() <= 0 < best.fun
-    assert shifted_kwh(found.change_kw, 2).sum() == pytest.approx(best.fun, rel=0.03)
+    assert shifted_kwh(found.change_kw, 2).sum() == pytest.approx(best.fun, rel=0.01)
 
 
 @given(st.integers(0, 10**6))
 def test_homes_within_their_bands_keep_the_limits(zone, seed):
-    below_kw, above_kw = rooms_kw(zone, np.zeros((4, 8)), np.ones(4, bool), 0.0)
+    below_kw, above_kw = rooms_kw(zone, np.zeros((8, 4)), np.ones(4, bool), 0.0)
     wanted_kw = np.random.default_rng(seed).choice([-3.0, 3.0], (4, 8))
     change_kw = wanted_kw.clip(-below_kw, above_kw)
     # The bands are linear; 0.3 is 0.0003 pu, against 9 without them.

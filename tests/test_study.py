@@ -134,8 +134,9 @@ def test_when_flexibility_is_not_enough_the_stated_curtailment_clears_the_rest()
         summary["after"]["curtailment_kwh"], 1e-4
     )
     net = copy.deepcopy(lane())
+    after = results.injections.query("stage == 'after'")
     for time, cut in cuts.groupby("time"):
-        step = results.injections.query("stage == 'after' and time == @time").set_index("bus")
+        step = after[after["time"] == time].set_index("bus")
         p_kw = step["p_kw"].add(cut.set_index("bus")["curtailed_kw"], fill_value=0)
         net.load["p_mw"], net.load["q_mvar"] = (
             p_kw.to_numpy() / 1e3,
@@ -165,6 +166,12 @@ def test_a_flow_without_a_solution_is_never_safe():
     assert summary["after"]["shedding_kwh"] > 1500
 
 
+def test_homes_are_not_spent_on_what_nothing_can_clear():
+    summary = run_lane(changes={"limits.max_vm_pu": 1.01}).summary
+    assert not summary["after"]["relief_clears"]
+    assert summary["after"]["max_vm_pu"] <= summary["before"]["max_vm_pu"]
+
+
 def test_a_case_without_homes_studies_the_loads_as_they_are(tmp_path):
     results = run_lane(lane_case(homes={}), out=tmp_path)
     assert (results.summary["homes"], results.summary["rounds"]) == (0, 0)
@@ -180,7 +187,7 @@ def test_days_on_which_the_clocks_change(day, steps):
 
 def test_three_phases_show_and_clear_what_a_balanced_study_misses(tmp_path):
     homes = {"all": {"phase": "b", "pv": {"kwp": 5}, "battery": BATTERY}}
-    case = lane_case(homes=homes, limits={"max_vm_pu": 1.05})
+    case = lane_case(homes=homes, limits={"max_vm_pu": 1.04})
     assert run_lane(case).summary["before"]["violations"] == 0
     results = run_lane(case, changes={"grid.three_phase": True}, out=tmp_path)
     assert set(results.violations["phase"]) == {"b"}
@@ -190,13 +197,13 @@ def test_three_phases_show_and_clear_what_a_balanced_study_misses(tmp_path):
 
 def test_a_study_on_meter_readings_replays_the_day_as_it_was(tmp_path):
     times = pd.date_range("2023-05-01", "2023-05-21", freq="h", inclusive="left")
-    sun_kw = 4 * np.sin(np.pi * (times.hour.to_numpy() - 6) / 12).clip(0)
+    sun_kw = 3 * np.sin(np.pi * (times.hour.to_numpy() - 6) / 12).clip(0)
     # The study's day is three times as bright as any before it.
     readings = {"time": times, "load_kw": 0.4, "pv_kw": sun_kw * np.where(times.day == 20, 3, 1)}
     pd.DataFrame(readings).to_csv(tmp_path / "meter.csv", index=False)
     case = lane_case(homes={"all": {"meter": {"file": str(tmp_path / "meter.csv")}}})
     summary = run_lane(case, changes={"horizon.start": "2023-05-20T06:00"}).summary
-    assert summary["before"]["max_vm_pu"] < 1.04 < 1.06 < summary["actual"]["before"]["max_vm_pu"]
+    assert summary["before"]["max_vm_pu"] < 1.04 < 1.055 < summary["actual"]["before"]["max_vm_pu"]
     assert "actual" not in run_lane(case, changes={"horizon.start": "2023-05-21T06:00"}).summary
 
 

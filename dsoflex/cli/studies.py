@@ -154,8 +154,10 @@ def _verdict(results: Any) -> list[str]:
     left = results.violations.query("stage == 'after'")
     for kind, rows in left.groupby("kind"):
         worst = rows.iloc[(rows["value"] - rows["limit"]).abs().fillna(0).argmax()]
-        size = f", {worst['value']:.4g} against {worst['limit']:.4g}" * (
-            worst["value"] == worst["value"]
+        size = (
+            ""
+            if rows["value"].isna().all()
+            else f", {worst['value']:.5g} against {worst['limit']:.5g}"
         )
         lines.append(
             f"Still {kind.replace('_', ' ')} ({len(rows)}): worst at {worst['element']}, "

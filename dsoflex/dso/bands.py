@@ -19,18 +19,18 @@ class Band(NamedTuple):
 
 
 def rooms_kw(
-    zone: Zone, change_kw: np.ndarray, asked: np.ndarray, tighten: float
+    zone: Zone, added_kw: np.ndarray, asked: np.ndarray, tighten: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each home may go below and above its planned power, each [home, step].
 
-    If all `asked` homes stay within that, the limits hold. The room is negative where a home
-    must move. The target lies inside the limit by `tighten` times the excess without control.
+    The plan adds `added_kw[step, point]`. If all `asked` homes stay within that, the limits hold.
+    The room is negative where a home must move. The target lies inside the limit by `tighten`
+    times the excess without control.
     """
-    added_kw = zone.at_points(change_kw)
     excess = zone.cautious_excess(added_kw) + _SETTLING_BACK_OFF
     uncontrolled = zone.cautious_excess(0.0)
     excess += tighten * np.where(np.isfinite(uncontrolled), uncontrolled, 0).clip(0)
-    rooms = np.full((2, *change_kw.shape), np.inf)
+    rooms = np.full((2, len(asked), len(added_kw)), np.inf)
     for step, step_excess in enumerate(excess):
         checks = np.flatnonzero(np.isfinite(step_excess))
         slopes = zone.slopes(added_kw[step], CAUTIOUS, step, checks)[:, zone.point_of_home] * asked

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsoflex.dso.method import Method
-from dsoflex.dso.opf import RELIEF_COST
 from dsoflex.dso.options import Options
-from dsoflex.dso.zone import CAUTIOUS, Zone
+from dsoflex.dso.zone import CAUTIOUS, EXPECTED, Zone
 from dsoflex.epso import Swarm
 
 _FAIRNESS = 0.01
@@ -74,16 +73,16 @@ class Score:
     def __call__(self, change_kw: np.ndarray, shifted_kwh: np.ndarray) -> np.ndarray:
         """The cost of plans, from [..., home, step] and [..., home]."""
         zone, added_kw = self._zone, self._zone.at_points(change_kw)
-        relief_kw = self._least_relief_kw(zone.cautious_excess(added_kw))
+        relief = self._least_relief_kw(zone.cautious_excess(added_kw)) @ zone.relief_price[CAUTIOUS]
         # A plan that is safe in the cautious case is safe on the expected day.
-        if (short := relief_kw > 0).any():
-            relief_kw[short] += self._least_relief_kw(zone.excess(added_kw[short]))
-        relief = RELIEF_COST * zone.feeder.horizon.hours * relief_kw
+        if (short := relief > 0).any():
+            relief_kw = self._least_relief_kw(zone.excess(added_kw[short]))
+            relief[short] += relief_kw @ zone.relief_price[EXPECTED]
         return relief + shifted_kwh.sum(axis=-1) + _FAIRNESS * np.linalg.norm(shifted_kwh, axis=-1)
 
     def _least_relief_kw(self, excess: np.ndarray) -> np.ndarray:
         excess *= self._kw_per_excess
-        return excess.max(axis=-1).clip(0, _NO_SOLUTION_KW).sum(axis=-1)
+        return excess.max(axis=-1).clip(0, _NO_SOLUTION_KW)
 
 
 def swarm_choice(

@@ -9,6 +9,7 @@ flexibility's value. If a home drops out in it, the others are asked again.
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ _TIGHTENING = 0.04
 
 Ask = Callable[[list[Request]], list[Response | None]]
 """Sends a round's requests. None stands for silence, or for a message that was refused."""
+Each = Callable[[Callable[[Planner], Any], Sequence[Planner]], list[Any]]
+"""Maps a function over planners, which share nothing and so may run side by side."""
 
 
 class Round(NamedTuple):
@@ -61,41 +64,55 @@ class Record:
 
 
 def negotiate(
-    planners: Sequence[Planner], ask: Ask, method: Method, review_margins: Callable[[], bool]
+    planners: Sequence[Planner],
+    ask: Ask,
+    method: Method,
+    review_margins: Callable[[], bool],
+    each: Each,
 ) -> Record:
     """Leaves each home's confirmed trajectory as its `standing` option.
 
     `review_margins` fits the safety margins to the plans so far, and says if they changed.
     """
+
+    def plan_again() -> list[Planner]:
+        busy = [planner for planner in planners if not planner.idle]
+        each(Planner.improve, busy)
+        return busy
+
     record, last_cost, settled = Record(), np.inf, False
     review_margins()
-    while busy := [planner for planner in planners if not planner.idle]:
+    while busy := plan_again():
         number = len(record.rounds) + 1
-        for planner in busy:
-            planner.improve()
         closing = settled or number >= method.max_rounds
         gain = last_cost - sum(planner.cost for planner in busy)
         stalled = number > 2 and gain < _SMALL_GAIN * sum(planner.value for planner in busy)
         if not closing and review_margins():
-            busy = [planner for planner in planners if not planner.idle]
-            for planner in busy:
-                planner.improve()
+            busy = plan_again()
         settled = closing or stalled or number + 1 >= method.max_rounds
         last_cost = sum(planner.cost for planner in busy)
-        asked: list[tuple[Options, Request]] = []
-        for planner in busy:
-            if closing or number == 1 or not method.bands:
-                asked += _trajectory_requests(planner, planner.choose(untested=not closing), number)
-            if method.bands and not closing:
-                tighten = 0 if settled else _TIGHTENING / (number - 1 or 1)
-                bands = planner.probes() if number == 1 and not settled else planner.bands(tighten)
-                asked += [_band_request(planner.homes[band.home], band, number) for band in bands]
-        if not asked and closing:
+        make = partial(_requests, method=method, number=number, settled=settled, closing=closing)
+        asked = [pair for pairs in each(make, busy) for pair in pairs]
+        all_accepted = not asked or _exchange(asked, ask, record, planners)
+        if closing and all_accepted:
             break
         settled |= not asked
-        if asked and _exchange(asked, ask, record, planners) and closing:
-            break
     return record
+
+
+def _requests(
+    planner: Planner, *, method: Method, number: int, settled: bool, closing: bool
+) -> list[tuple[Options, Request]]:
+    asked = []
+    if closing or number == 1 or not method.bands:
+        asked += _trajectory_requests(planner, planner.choose(untested=not closing), number)
+    if method.bands and not closing:
+        if number == 1 and not settled:
+            bands = planner.probes()
+        else:
+            bands = planner.bands(0 if settled else _TIGHTENING / (number - 1))
+        asked += [_band_request(planner.homes[band.home], band, number) for band in bands]
+    return asked
 
 
 def _trajectory_requests(

@@ -14,8 +14,6 @@ from dsoflex.dso.linearisation import Row, relinearised
 from dsoflex.dso.zone import CAUTIOUS, EXPECTED, Zone
 from dsoflex.modelling import Solver, linear, pyo
 
-RELIEF_COST = 100.0
-"""Of a kWh curtailed or shed, in either case; a kWh shifted costs 1."""
 BACK_OFF = 0.04
 """Rows aim this far inside the limit, in units of excess (4e-5 pu, or 0.04 % loading)."""
 _UNRESOLVED_COST = 1e5
@@ -74,8 +72,8 @@ class Solution:
     agrees: bool = True
     """AC power flow confirms it."""
 
-    def relief_cost(self, hours: float) -> float:
-        relief = RELIEF_COST * hours * np.abs(self.relief_kw).sum()
+    def relief_cost(self, zone: Zone) -> float:
+        relief = (zone.relief_price * np.abs(self.relief_kw).sum(axis=2)).sum()
         return float(relief + _UNRESOLVED_COST * self.unresolved.sum())
 
     @property
@@ -145,7 +143,7 @@ class Opf:
                 relieved = linear(np.r_[row.slope[points] * signs, -1], [*amounts, unresolved])
                 grid.rows.add(relieved + helped <= -row.excess(zone) - BACK_OFF)
             places.append((place, points, signs, amounts, unresolved))
-            costs += [RELIEF_COST * zone.feeder.horizon.hours] * len(amounts)
+            costs += [zone.relief_price[place]] * len(amounts)
         costs += [_UNRESOLVED_COST] * len(places)
         paid = linear(costs, [*grid.relief.values(), *grid.unresolved.values()])
         grid.cost = pyo.Objective(expr=paid + model.shifted_kwh)

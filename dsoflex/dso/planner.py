@@ -7,7 +7,7 @@ import numpy as np
 from dsoflex.dso.bands import Band, rooms_kw
 from dsoflex.dso.dispatch import Choice, Menu, swarm_choice
 from dsoflex.dso.method import Method
-from dsoflex.dso.opf import Fixed, Opf, Solution
+from dsoflex.dso.opf import BACK_OFF, Fixed, Opf, Solution
 from dsoflex.dso.options import Mix, Options
 from dsoflex.dso.rounding import Rounding
 from dsoflex.dso.zone import CAUTIOUS, Zone
@@ -37,7 +37,7 @@ class Planner:
         self.shifted_kwh = self.relief_kwh = 0.0
         self._weights = [np.eye(len(home.x_kw))[0] for home in homes]
         self._prices = np.zeros_like(self.change_kw)
-        self._short = False
+        self._short = self._hopeless = False
 
     @property
     def idle(self) -> bool:
@@ -51,6 +51,22 @@ class Planner:
 
     def improve(self) -> None:
         """Plans again on all that is known."""
+        self._plan()
+        if self._hopeless and self._excuse():
+            self._plan()
+
+    def _excuse(self) -> bool:
+        """Overlooks what nothing can clear, such as a slack voltage beyond the limit.
+
+        Otherwise the homes would be spent on it, at the price of real violations elsewhere.
+        """
+        at_rest = Fixed(np.array([home.change_kw[0] for home in self.homes]))
+        unresolved = Opf(self.zone).solve(at_rest).unresolved
+        self.zone.excused = self.zone.excused + unresolved + 2 * BACK_OFF * (unresolved > 0)
+        self.opf = Opf(self.zone)
+        return bool(unresolved.any())
+
+    def _plan(self) -> None:
         if self._method.name == "epso":
             self._adopt(self._by_swarm(self._heaviest(), untested=False))
             return
@@ -93,8 +109,10 @@ class Planner:
 
     def bands(self, tighten: float) -> list[Band]:
         """Bands around the plan. With `tighten` 0 they only turn blends into trajectories."""
-        asked = self._promising() if self._short else self._busy()
-        below_kw, above_kw = rooms_kw(self.zone, self.change_kw, asked, tighten)
+        asked = self._promising() if self._short and tighten else self._busy()
+        # While the search goes on, homes are asked for a share of what relief does.
+        added_kw = self.zone.at_points(self.change_kw) + (0 if tighten else self._relief_kw)
+        below_kw, above_kw = rooms_kw(self.zone, added_kw, asked, tighten)
         bands, stretched = [], [] if self._short else self._best_placed()
         for h in np.flatnonzero(asked).tolist():
             home, weights = self.homes[h], self._weights[h]
@@ -126,7 +144,7 @@ class Planner:
 
     @cached_property
     def _rooms_at_rest(self) -> tuple[np.ndarray, np.ndarray]:
-        return rooms_kw(self.zone, np.zeros_like(self.change_kw), self._open(), 0.0)
+        return rooms_kw(self.zone, np.zeros(self.zone.p_kw.shape), self._open(), 0.0)
 
     @cached_property
     def _wishes_kw(self) -> np.ndarray:
@@ -148,7 +166,7 @@ class Planner:
             pairs = zip(self.homes, picks, strict=True)
             choices = [Choice(home.x_kw[k], home.change_kw[k], k) for home, k in pairs]
             found, shifted_kwh = self._relief_and_shift(choices, opf)
-            tried[tuple(picks)] = (found.relief_cost(self._hours) + shifted_kwh, choices)
+            tried[tuple(picks)] = (found.relief_cost(self.zone) + shifted_kwh, choices)
             if not found.needs_relief:
                 break
             starts = [picks]
@@ -173,7 +191,9 @@ class Planner:
 
     def _note(self, found: Solution, shifted_kwh: float) -> None:
         self.change_kw, self._short = found.change_kw, found.needs_relief
-        self.cost = found.relief_cost(self._hours) + shifted_kwh
+        self._relief_kw = found.relief_kw[CAUTIOUS]
+        self._hopeless = bool(found.unresolved.any())
+        self.cost = found.relief_cost(self.zone) + shifted_kwh
         self.shifted_kwh = float(shifted_kwh)
         self.relief_kwh = float(np.abs(found.relief_kw[CAUTIOUS]).sum() * self._hours)
 
@@ -185,4 +205,4 @@ class Planner:
 
     def _true_cost(self, choices: list[Choice]) -> float:
         found, shifted_kwh = self._relief_and_shift(choices, Opf(self.zone))
-        return found.relief_cost(self._hours) + shifted_kwh
+        return found.relief_cost(self.zone) + shifted_kwh

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsoflex.dso.linearisation import Row
-from dsoflex.dso.opf import BACK_OFF, RELIEF_COST
+from dsoflex.dso.opf import BACK_OFF
 from dsoflex.dso.options import Options
 from dsoflex.dso.zone import Zone
 
@@ -16,13 +16,13 @@ class Rounding:
         slopes = np.array([row.slope for row in rows])
         # In kW of relief at the point where relief works best.
         slopes, base = (
-            values / np.abs(slopes).max(axis=1, keepdims=True).clip(1e-9)
+            values / np.abs(slopes).max(axis=1, keepdims=True).clip(1e-4)
             for values in (slopes, np.array([[row.excess(zone) + BACK_OFF] for row in rows]))
         )
         steps = [row.step for row in rows]
         self._base = base[:, 0]
         self._firsts = np.flatnonzero(np.diff([row[:2] for row in rows], axis=0, prepend=-1).any(1))
-        self._price = RELIEF_COST * zone.feeder.horizon.hours
+        self._price = np.array([zone.relief_price[rows[first][:2]] for first in self._firsts])
         pools = [sorted(home.pool) for home in homes]
         self._columns = [(h, k) for h, pool in enumerate(pools) for k in pool]
         self._home = np.array([h for h, _ in self._columns])
@@ -65,4 +65,4 @@ class Rounding:
 
     def _relief_cost(self, excess: np.ndarray) -> np.ndarray:
         worst = np.maximum.reduceat(excess, self._firsts, axis=-1)
-        return self._price * worst.clip(0).sum(axis=-1)
+        return worst.clip(0) @ self._price

@@ -132,7 +132,7 @@ class State:
 
     @cached_property
     def _cut_off(self) -> np.ndarray:
-        return ~self.feeder.supplied & (self.p_kw != 0)
+        return ~self.feeder.supplied & (self.p_kw != 0).any(axis=0)
 
 
 def over_time(index: pd.DatetimeIndex, rows: pd.DataFrame) -> pd.DataFrame:

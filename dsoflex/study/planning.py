@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -82,7 +83,9 @@ def make_plan(
             tails[:] = workers.map("Safety margins", measure, range(len(zones)))
         return set_margins(zones, tails, [planner.change_kw for planner in planners], method)
 
-    record = negotiate(planners, ask, method, review_margins)
+    record = negotiate(planners, ask, method, review_margins, partial(workers.map, "Planning"))
+    for zone in zones:
+        zone.excused = np.zeros_like(zone.excused)
     homes = {home.offer.home: home for planner in planners for home in planner.homes}
     confirmed_kw = {name: homes[name].x_kw[homes[name].standing] for name in offers}
     return Plan(
