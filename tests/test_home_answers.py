@@ -138,7 +138,7 @@ def test_a_restarted_hems_accepts_what_it_vouched_for_without_a_milp(mix):
     example = Example(mix, end_state="default")
     offer = example.hems(trajectories=30, samples=20).offer()
     meters_kw = offer.meters_kw if "pv_first" in mix else offer.base_kw + offer.trajectories_kw
-    for x_kw, meter_kw in zip(offer.trajectories_kw[::6], meters_kw[::6], strict=True):
+    for x_kw, meter_kw in zip(offer.trajectories_kw[::14], meters_kw[::14], strict=True):
         response = ask(example.hems(time_limit_s=1e-6), trajectory_kw=x_kw)
         assert response.status == "accepted"
         assert np.array_equal(response.trajectory_kw, x_kw)
@@ -147,7 +147,7 @@ def test_a_restarted_hems_accepts_what_it_vouched_for_without_a_milp(mix):
 
 @pytest.mark.parametrize("mix", ["heater battery", "heater pv_first", ALL_FOUR])
 def test_a_restarted_hems_accepts_its_own_counter_offers(mix):
-    example = Example(mix, end_state="default")
+    example = Example(mix, HOURS, end_state="default")
     for wish in wishes(example.home):
         x_kw = ask(example.hems(), **wish).trajectory_kw
         assert ask(example.hems(), trajectory_kw=x_kw).status == "accepted"

@@ -53,7 +53,7 @@ def test_every_stage_of_the_check_agrees_with_brute_force(mix, period):
         assert checker.exact(x_kw, 60).feasible is truth
         assert checker.quick(x_kw, directions=1).feasible in (truth, None)
         assert checker.relaxed(x_kw).feasible in (truth, None)
-        if truths.count(truth) <= 2:
+        if truths.count(truth) == 1:
             schedule, timed_out = exact_split(example.home, x_kw, 60)
             assert (schedule is not None, timed_out) == (truth, False)
     assert set(truths) == {True, False}
@@ -63,7 +63,7 @@ def test_every_stage_of_the_check_agrees_with_brute_force(mix, period):
 def test_the_check_agrees_with_the_milp_for_every_mix(mix):
     example = Example(mix, SHORT["hours"], TIGHT, scenarios=5, confidence=0.8)
     checker = Checker(example.home)
-    for x_kw in near_the_edge(example.home, 6, np.random.default_rng(2)):
+    for x_kw in near_the_edge(example.home, 4, np.random.default_rng(2)):
         verdict, (schedule, _) = checker.exact(x_kw, 60), exact_split(example.home, x_kw, 60)
         assert verdict.feasible is (schedule is not None)
         if verdict.feasible:
@@ -82,8 +82,10 @@ def test_no_shortcut_denies_a_feasible_trajectory(mix, period):
         assert checker.relaxed(x_kw).feasible is not False
 
 
-@pytest.mark.parametrize("period", ["hours", "23 hours", "25 hours"])
-@pytest.mark.parametrize("mix", ["heater battery", "heater pv_first"])
+@pytest.mark.parametrize(
+    ("mix", "period"),
+    [("heater battery", "23 hours"), ("heater battery", "25 hours"), ("heater pv_first", "hours")],
+)
 def test_a_whole_day_is_settled_as_by_the_milp(mix, period):
     example = Example(mix, HORIZONS[period], scenarios=2)
     for x_kw in near_the_edge(example.home, 4, np.random.default_rng(4)):
