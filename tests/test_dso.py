@@ -1,10 +1,13 @@
 """The OPF, the margins and the yardstick, against figures found another way."""
 
+import copy
 from itertools import product
 
 import numpy as np
+import pandapower as pp
+import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq, milp
 
@@ -13,6 +16,8 @@ from dsoflex.dso.dispatch import Menu
 from dsoflex.dso.opf import Fixed, Opf
 from dsoflex.dso.options import Options
 from dsoflex.dso.zone import EXPECTED, shifted_kwh
+from dsoflex.grid.feeder import Feeder, Point
+from dsoflex.grid.limits import Limits
 from dsoflex.home.device import Surroundings
 from dsoflex.home.household import trajectory
 from dsoflex.home.relaxation import most_on_steps
@@ -152,3 +157,26 @@ def test_no_real_heater_is_on_for_longer_than_the_yardstick_allows(initial_c, li
             total = np.r_[0, np.cumsum(on)]
             assert (total[None, 1:] - total[:-1, None] <= most).all()
     assert most[0, -1] < 8 or sum(litres) > 80
+
+
+@given(st.integers(0, 10**6))
+@settings(max_examples=6)
+def test_screening_keeps_the_worst_check_of_every_kind(seed):
+    rng, net = np.random.default_rng(seed), copy.deepcopy(lane())
+    for bus in range(6, 20):
+        pp.create_bus(net, 0.4, index=bus)
+        cable = rng.choice(["NAYY 4x50 SE", "NAYY 4x150 SE"])
+        pp.create_line(net, rng.integers(max(1, bus - 3), bus), bus, 0.03, cable)
+    net.load = net.load.iloc[:0]
+    points = [Point(bus, "abc") for bus in rng.choice(np.arange(2, 20), 3, replace=False)]
+    horizon = Horizon(start="2024-01-01", timezone="UTC", steps=6)
+    whole = Feeder(net, points, horizon, Limits())
+    ((_, screened),) = whole.zones(screened=True)
+    p_kw = rng.uniform(-20, 20, (6, 3))
+
+    def worst(feeder):
+        excess = pd.DataFrame(feeder.excess(feeder.solve(p_kw, 0.0)).T)
+        return excess.groupby([feeder.checks["element"], feeder.checks["kind"]]).max()
+
+    assert len(screened.checks) < len(whole.checks)
+    assert worst(screened).to_numpy() == pytest.approx(worst(whole).to_numpy(), abs=0.01)

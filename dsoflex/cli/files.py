@@ -36,7 +36,7 @@ def init(
 
     # A meter file's zone is never guessed.
     form = meter_format(flags) if meter else meter_format(flags, timezone="Europe/Berlin")
-    feeder, readings = read_grid(grid), meter and (meter, read_meter(meter, form))
+    feeder, readings = read_grid(grid), (meter, read_meter(meter, form)) if meter else None
     if form.timezone is None:
         raise bad_input(meter, "--timezone", "is needed for the study's day, such as Europe/Paris")
     settings = form.model_dump(exclude_unset=True)

@@ -32,7 +32,7 @@ def add_offer(block: Any, offer: Offer, *, form: Form = "linear") -> None:
         cause = "has no bounds, so it has no linear form; use form='hull' or form='nonlinear'"
         raise bad_input(f"the offer of '{offer.home}'", "", cause)
     _add_trajectory(block, offer)
-    if form == "hull" or not offer.flexible:
+    if form == "hull" or not (offer.surrogate or offer.bounds):
         _add_hull(block, offer)
         return
     block.meter_kw = pyo.Expression(
@@ -93,7 +93,7 @@ def _kernel(model: Surrogate, support: list[float], features: list[Any]) -> Any:
 def _add_hull(block: Any, offer: Offer) -> None:
     """x = Σ wₖ·xₖ, with wₖ ≥ 0 and Σ wₖ = 1. The default is k = 0."""
     corners_kw, meters_kw = offer.default_kw[None], (offer.base_kw + offer.default_kw)[None]
-    if offer.flexible and (vouched_kw := offer.trajectories_kw) is not None:
+    if (vouched_kw := offer.trajectories_kw) is not None:
         theirs_kw = offer.base_kw + vouched_kw if offer.meters_kw is None else offer.meters_kw
         corners_kw, meters_kw = np.r_[corners_kw, vouched_kw], np.r_[meters_kw, theirs_kw]
     block.weight = pyo.Var(range(len(corners_kw)), bounds=(0, 1), initialize=0)

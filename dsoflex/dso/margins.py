@@ -5,7 +5,8 @@ level is then set so that the share of scenarios with no violation anywhere is h
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,9 +18,6 @@ _STANDARD_ERRORS = 2.5
 _AT_LIMIT = 0.3
 """A check this near to its limit, in units of excess, is taken to end up at the limit."""
 
-Scenarios = Iterable[tuple[np.ndarray, np.ndarray]]
-"""Batches of deviations from the expected p and q, each [scenario, step, point]."""
-
 
 def allowed_failures(method: Method) -> int:
     """How many of the planning scenarios may have a violation."""
@@ -29,29 +27,37 @@ def allowed_failures(method: Method) -> int:
     return min(max(int(share * method.scenarios), 0), method.scenarios - 1)
 
 
-class Tails:
+def deviations(zone: Zone, dp_kw: np.ndarray, dq_kvar: np.ndarray) -> np.ndarray:
+    """How far each check lies above the expected day, in scenarios that differ from it so."""
+    feeder, expected = zone.feeder, zone.excess(0.0)
+    seen = feeder.excess(feeder.solve(zone.p_kw + dp_kw, zone.q_kvar + dq_kvar))
+    unknown = ~np.isfinite(expected)
+    seen -= np.where(unknown, 0, expected)
+    seen[:, unknown] = 0
+    return seen.astype(np.float32)
+
+
+class Tails(NamedTuple):
     """The largest deviations of each check in each step, and the scenarios that they come from."""
 
-    def __init__(self, zone: Zone, change_kw: np.ndarray, scenarios: Scenarios, keep: int) -> None:
-        feeder, p_kw = zone.feeder, zone.p_kw + zone.at_points(change_kw)
-        batches = [
-            feeder.excess(feeder.solve(p_kw + dp_kw, zone.q_kvar + dq_kvar)).astype(np.float32)
-            for dp_kw, dq_kvar in scenarios
-        ]
-        expected = zone.excess(zone.at_points(change_kw))
-        self.largest = np.zeros((*expected.shape, keep), np.float32)
-        self.scenario = np.zeros(self.largest.shape, np.int16)
-        for step, centre in enumerate(expected):
-            seen = np.concatenate([batch[:, step] for batch in batches]).T
-            with np.errstate(invalid="ignore"):
-                deviation = seen - centre[:, None].astype(np.float32)
+    largest: np.ndarray
+    """[step, check, rank], falling."""
+    scenario: np.ndarray
+
+    @classmethod
+    def of(cls, batches: Sequence[np.ndarray], keep: int) -> Self:
+        """From batches of `deviations`."""
+        largest = np.zeros((*batches[0].shape[1:], keep), np.float32)
+        scenario = np.zeros(largest.shape, np.int16)
+        for step in range(len(largest)):
+            seen = np.ascontiguousarray(np.concatenate([batch[:, step] for batch in batches]).T)
             # A scenario with no solution ranks with the worst that has one.
-            worst = np.where(np.isfinite(deviation), deviation, 0).max(axis=1, keepdims=True)
-            deviation = np.where(np.isfinite(deviation), deviation, worst * (seen > 0))
-            top = np.argpartition(-deviation, keep - 1, axis=1)[:, :keep]
-            top = np.take_along_axis(top, np.argsort(-np.take_along_axis(deviation, top, 1)), 1)
-            self.largest[step] = np.take_along_axis(deviation, top, 1).clip(0)
-            self.scenario[step] = top
+            worst = np.where(np.isfinite(seen), seen, 0).max(axis=1, keepdims=True)
+            seen = -np.minimum(seen, worst)
+            top = np.argpartition(seen, keep - 1, axis=1)[:, :keep]
+            scenario[step] = np.take_along_axis(top, np.take_along_axis(seen, top, 1).argsort(), 1)
+            largest[step] = (-np.take_along_axis(seen, scenario[step], 1)).clip(0)
+        return cls(largest, scenario)
 
     def first_failures(self, excess: np.ndarray, margin: np.ndarray, count: int) -> np.ndarray:
         """For each scenario, the lowest rank of margin at which it has a violation.

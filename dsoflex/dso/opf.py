@@ -79,7 +79,7 @@ class Solution:
     @property
     def leans(self) -> np.ndarray:
         """The steps that flexibility alone does not clear."""
-        return self.relief_kw.any(axis=(0, 2)) | self.unresolved.any(axis=0)
+        return np.abs(self.relief_kw).sum(axis=(0, 2)) + self.unresolved.sum(axis=0) > 0
 
     @property
     def needs_relief(self) -> bool:

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from dsoflex.dso.zone import shifted_kwh
-from dsoflex.exchange.messages import Offer
+from dsoflex.exchange.messages import SAME_KW, Offer
 from dsoflex.modelling import Solver, linear, pyo
 
-_SAME_KW = 1e-4
 _NEW_PER_HOME = 2
 _KEPT_PER_HOME = 4
 _WORTH_ADDING = 0.002
@@ -33,13 +32,13 @@ class Options:
         """Whether it is still worth asking."""
         if offered and offer.trajectories_kw is not None:
             x_kw = offer.trajectories_kw
-            new = np.abs(x_kw - offer.default_kw).max(axis=1) > _SAME_KW
+            new = np.abs(x_kw - offer.default_kw).max(axis=1) > SAME_KW
             self.x_kw = np.vstack([self.x_kw, x_kw[new]])
             self.change_kw = np.vstack([self.change_kw, self._change(x_kw, offer.meters_kw)[new]])
 
     def find(self, x_kw: np.ndarray) -> int | None:
         distance_kw = np.abs(self.x_kw - x_kw).max(axis=1)
-        return int(np.argmin(distance_kw)) if distance_kw.min() <= _SAME_KW else None
+        return int(np.argmin(distance_kw)) if distance_kw.min() <= SAME_KW else None
 
     def learn(self, x_kw: np.ndarray, meter_kw: np.ndarray | None) -> int:
         """Returns the option's position. What a home says later of the meter replaces the old."""

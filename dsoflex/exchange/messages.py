@@ -11,6 +11,9 @@ from dsoflex.exchange.surrogate import Surrogate
 from dsoflex.horizon import Horizon
 from dsoflex.settings import Settings
 
+SAME_KW = 1e-4
+"""Trajectories that differ by no more than this are the same."""
+
 
 class ErrorRates(Settings):
     """How the offer's model did on labelled trajectories that neither trained nor tuned it."""
@@ -40,7 +43,7 @@ class Offer(Message):
     surrogate: Surrogate | None = None
     """The SVDD model of its feasible trajectories."""
     bounds: Bounds | None = None
-    """Power and energy bounds. With neither model nor bounds, the home is inflexible."""
+    """Power and energy bounds. Without these, a model or trajectories, the home is inflexible."""
     trajectories_kw: Matrix | None = None
     """Trajectories that the home vouches for."""
     meters_kw: Matrix | None = None
@@ -65,7 +68,13 @@ class Offer(Message):
 
     @property
     def flexible(self) -> bool:
-        return bool(self.surrogate or self.bounds)
+        return bool(self.surrogate or self.bounds) or self.trajectories_kw is not None
+
+    @property
+    def vouched_kw(self) -> np.ndarray:
+        """The default, and then the trajectories that the home vouches for."""
+        more_kw = [] if self.trajectories_kw is None else [self.trajectories_kw]
+        return np.vstack([self.default_kw, *more_kw])
 
     def r2(self, x_kw: np.ndarray) -> np.ndarray:
         """R²(x) of trajectories [..., step]; NaN if the offer has no model."""
@@ -73,10 +82,13 @@ class Offer(Message):
         return self.surrogate.r2(x_kw) if self.surrogate else np.full(x_kw.shape[:-1], np.nan)
 
     def accepts(self, x_kw: np.ndarray) -> np.ndarray:
-        """Whether trajectories [..., step] have R²(x) ≤ R²max and keep the bounds."""
+        """Whether trajectories [..., step] have R²(x) ≤ R²max and keep the bounds.
+
+        An offer with neither accepts only what it vouches for.
+        """
         x_kw = self._trajectories(x_kw)
-        if not self.flexible:
-            return np.abs(x_kw - self.default_kw).max(axis=-1) <= 1e-5
+        if not (self.surrogate or self.bounds):
+            return np.abs(x_kw[..., None, :] - self.vouched_kw).max(axis=-1).min(axis=-1) <= 1e-5
         inside: Any = self.bounds.hold(x_kw, self.horizon.hours) if self.bounds else np.True_
         return inside & (self.r2(x_kw) <= self.surrogate.r2_max) if self.surrogate else inside
 

@@ -15,6 +15,7 @@ from dsoflex.grid.events import NetworkEvent, timeline
 from dsoflex.grid.flow import Circuit, solve_flows
 from dsoflex.grid.inverter import Inverter
 from dsoflex.grid.limits import Limits
+from dsoflex.grid.screening import telling_checks
 from dsoflex.horizon import Horizon
 
 __all__ = ["Feeder", "Flow", "Point"]
@@ -203,16 +204,20 @@ class Feeder:
             slopes[np.ix_(rows, points)] = found[np.unique(checks[rows], return_inverse=True)[1]]
         return slopes * self._weight[checks, None]
 
-    def zones(self) -> list[tuple[np.ndarray, "Feeder"]]:
+    def zones(self, *, screened: bool = False) -> list[tuple[np.ndarray, "Feeder"]]:
         """The parts that no event ever joins: the positions of their points, and their feeders.
 
         Every point and check is in exactly one. Points that are never supplied, and parts without
-        points, go with the first zone. A zone's checks have their row here as `position`.
+        points, go with the first zone. A zone's checks have their row here as `position`. With
+        `screened`, checks that others already tell are in none.
         """
         labels = self._zone_labels()
         of_point, of_check = labels[: len(self.points)], labels[len(self.points) :]
         zones = list(dict.fromkeys(of_point[self.supplied.any(axis=0)].tolist())) or [0]
         labels[~np.isin(labels, zones)] = zones[0]
+        if screened:
+            buses = (point.bus for point in self.points)
+            of_check[~telling_checks(self.net, self.checks, self.timeline, buses)] = -1
         positions = [np.flatnonzero(of_point == zone) for zone in zones]
         return [
             (points, self._part(points, np.flatnonzero(of_check == zone)))

@@ -14,7 +14,7 @@ from typing import Any
 import openpyxl
 import pandas as pd
 
-from dsoflex.caps import MAX_BUSES, MAX_GRID_FILE_MB
+from dsoflex.caps import MAX_BUSES, MAX_GRID_CELLS, MAX_GRID_FILE_MB, MAX_TABLE_ROWS
 from dsoflex.errors import InputError, bad_input
 from dsoflex.grid.findings import Findings, quietly
 
@@ -23,8 +23,6 @@ Stored = dict[str, Any]
 
 Cells = list[tuple[Any, ...]]
 
-MAX_ROWS = 10 * MAX_BUSES
-MAX_CELLS = 20_000_000
 _HEADING_ROWS = 10
 # The first bytes of a zip archive, which an .xlsx workbook is.
 ZIP_MARK = b"PK\x03\x04"
@@ -78,7 +76,7 @@ def read_file(path: Path, found: Findings) -> Stored:
 
 
 def check_rows(source: object, table: str, rows: int) -> None:
-    limit, things = (MAX_BUSES, "buses") if table == "bus" else (MAX_ROWS, "rows")
+    limit, things = (MAX_BUSES, "buses") if table == "bus" else (MAX_TABLE_ROWS, "rows")
     if rows > limit:
         raise bad_input(source, table, f"has more than {limit:,} {things}, which is the limit")
 
@@ -197,8 +195,10 @@ def _sheets(path: Path, *, results: bool) -> dict[str, Cells]:
                 # A far-off cell costs a few bytes in the file and a whole row or column in memory.
                 width = max(width, len(row))
                 spanned += width if any(row) else len(row) + 1
-                if spanned > MAX_CELLS:
-                    raise bad_input(path, title, f"takes the workbook over {MAX_CELLS:,} cells")
+                if spanned > MAX_GRID_CELLS:
+                    raise bad_input(
+                        path, title, f"takes the workbook over {MAX_GRID_CELLS:,} cells"
+                    )
                 filled += row.count(None) < len(row)
                 check_rows(path, title, filled - _HEADING_ROWS)
                 rows.append(tuple(row))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsoflex.caps import MAX_BUS_INDEX
 from dsoflex.errors import bad_input
 from dsoflex.grid.columns import CONNECTED, NETWORK, UNSUPPORTED, ZERO_SEQUENCE, Column
 from dsoflex.grid.findings import Findings, listed
@@ -14,8 +15,6 @@ from dsoflex.grid.netfile import Stored, Unopened, check_rows
 
 Tables = dict[str, pd.DataFrame]
 
-# pandapower allocates arrays as long as the highest bus index.
-MAX_BUS_INDEX = 10_000_000
 _FLAGS = {
     **dict.fromkeys(("true", "1", "1.0", "yes", "wahr", "vrai"), 1.0),
     **dict.fromkeys(("false", "0", "0.0", "no", "falsch", "faux"), 0.0),

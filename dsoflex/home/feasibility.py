@@ -4,6 +4,7 @@ Cheap tests come first, and each either proves its answer or passes the question
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -89,15 +90,19 @@ class Checker:
             sun = (home.surplus_kw, home.dark, home.spare)
         else:
             sun = (np.zeros((len(x_kw), 1)), np.ones(len(x_kw), bool), 0)
-        angles = 2 * np.pi * (np.arange(directions) + 0.25) / directions
-        compass = np.column_stack([np.cos(angles), np.sin(angles)])
         found, switch_kw = splitting.find(
-            switch.steps, switch.initial, rest.steps, rest.initial, *sun, x_kw, compass
+            switch.steps, switch.initial, rest.steps, rest.initial, *sun, x_kw, _compass(directions)
         )
         if found != splitting.FOUND:
             return Verdict(False if found == splitting.NONE_EXISTS else None)
         split = [switch_kw if store is switch else x_kw - switch_kw for store in home.stores]
         return Verdict(True, np.reshape(split, home.default.shape))
+
+
+@cache
+def _compass(directions: int) -> np.ndarray:
+    angles = 2 * np.pi * (np.arange(directions) + 0.25) / directions
+    return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 def _pair(stores: tuple[Store, ...], count: int) -> tuple[Store, Store] | None:

@@ -10,6 +10,9 @@ from dsoflex.home.programme import Programme, Term
 # step would excuse the home from all the others.
 _WORST_OVERSHOOT = 3000.0
 _TOTAL_OVERSHOOT = 30.0
+# Load that a band holds back must come later. Of nearly equal changes, this prefers the one that
+# spreads it out; otherwise all homes would catch up in the last steps that they can.
+_REBOUND = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,13 @@ class Goal:
         overshoot = _WORST_OVERSHOOT * over_kw.max(axis=-1) + _TOTAL_OVERSHOOT * over_kw.sum(
             axis=-1
         )
-        return overshoot + np.abs(x_kw - self.near_kw).sum(axis=-1)
+        change_kw = x_kw - self.near_kw
+        rebound_kw = change_kw.max(axis=-1, initial=0) if self._holds_back else 0
+        return overshoot + np.abs(change_kw).sum(axis=-1) + _REBOUND * rebound_kw
+
+    @property
+    def _holds_back(self) -> bool:
+        return bool((self.near_kw > self.upper_kw).any())
 
     def add_change(self, programme: Programme, power: list[Term]) -> tuple[np.ndarray, np.ndarray]:
         """Columns for how far the power lies above and below `near_kw`."""
@@ -45,6 +54,9 @@ class Goal:
     def add_to(self, programme: Programme, power: list[Term]) -> None:
         """Makes `cost` the programme's objective."""
         above, below = self.add_change(programme, power)
+        if self._holds_back:
+            rebound = programme.columns(1, cost=_REBOUND)
+            programme.rows([(1, above), (-1, rebound.repeat(len(above)))], upper=0)
         worst = programme.columns(1, cost=_WORST_OVERSHOOT)
         for sign, edge_kw in ((1, self.lower_kw), (-1, self.upper_kw)):
             at = np.flatnonzero(np.isfinite(edge_kw))

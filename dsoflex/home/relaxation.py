@@ -49,13 +49,14 @@ class RelaxedHome:
         programme = self._programme
         programme.cost[self._above] = self._half_hours + prices
         programme.cost[self._below] = self._half_hours - prices
+        change_kw = np.zeros(len(prices))
         for _ in range(_CUTTING_PASSES):
-            values = programme.solve_relaxed()
-            if values is None:
-                return np.zeros(len(prices))
+            if (values := programme.solve_relaxed()) is None:
+                break
+            change_kw = values[self._above] - values[self._below]
             if not self._cut(values):
                 break
-        return values[self._above] - values[self._below]
+        return change_kw
 
     def _cut(self, values: np.ndarray) -> bool:
         """Adds a row for the window in which a switch is on for the most too long."""
@@ -63,7 +64,7 @@ class RelaxedHome:
         for up, on_kw, most in self._switches:
             total = np.r_[0, np.cumsum(values[up] / on_kw)]
             excess = total[None, 1:] - total[:-1, None] - most
-            first, last = np.unravel_index(np.argmax(excess), excess.shape)
+            first, last = divmod(int(np.argmax(excess)), len(excess))
             if excess[first, last] > _SMALL_EXCESS:
                 terms = [(1 / on_kw[t], up[[t]]) for t in range(first, last + 1)]
                 self._programme.rows(terms, upper=most[first, last])

@@ -160,7 +160,7 @@ def audit_chart(table: pd.DataFrame) -> Chart:
     shares = 100 * table["delivered_share"]
     span = numbers([min(shares.min(), 0) - 25, max(shares.max(), 100) + 40])
     y = axis("Share of the agreed change (%)", range=span)
-    panels.panel(0, "Delivery, with its 95% interval", x, y)
+    panels.panel(0, "Delivery, with its 90% interval", x, y)
     panels.level(0, 100, "As agreed", colour=charts.GREY)
     for verdict, rows in table.assign(place=range(1, len(table) + 1)).groupby("verdict"):
         colour, symbol = _VERDICTS.get(verdict, (charts.GREY, "circle-open"))

@@ -106,7 +106,7 @@ Names = Annotated[list[int | str], BeforeValidator(_listed)]
 class Group(HomeSettings):
     """Homes that are alike. A load belongs to the first group that takes it."""
 
-    loads: Names = ["households"]
+    loads: Names = Field(["households"])
     """`"households"`, `"all"`, or a list of load indices, names and patterns such as `"LV 1*"`."""
     share: float = Field(1, ge=0, le=1)
     """The share of those loads to take, drawn by the seed from the ones that are still free."""
@@ -151,7 +151,7 @@ class CompareSettings(Settings):
     """The fixed cap on each PV owner's export, as a share of the rated power."""
     dimming_kw: float = Field(4.2, ge=0)
     """The power to which each controllable device is dimmed while the grid is overloaded."""
-    methods: list[Literal["r2_alone", "epso", "opf", "hybrid"]] = []
+    methods: list[Literal["r2_alone", "epso", "opf", "hybrid"]] = Field([])
     """Other ways of planning to run too. `r2_alone` is the paper's surrogate and nothing else."""
 
 
@@ -174,13 +174,13 @@ class Case(Settings):
     """The period that is planned."""
     limits: Limits = Limits()
     """What the feeder must keep."""
-    homes: dict[str, Group] = {}
+    homes: dict[str, Group] = Field({})
     """Groups of homes, each under a name of your choice. Other loads stay as they are."""
-    overrides: dict[str, dict[str, Any]] = {}
+    overrides: dict[str, dict[str, Any]] = Field({})
     """Under a home's name, the keys of its group that differ; `battery = false` takes one away."""
-    events: list[CaseEvent] = []
+    events: list[CaseEvent] = Field([])
     """Timed changes."""
-    misbehaviour: list[Misbehaviour] = []
+    misbehaviour: list[Misbehaviour] = Field([])
     """Homes that refuse, stay silent or fail to deliver."""
     forecast: ForecastSettings = ForecastSettings()
     """How load and PV are forecast."""

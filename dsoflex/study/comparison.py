@@ -43,7 +43,7 @@ class Comparison:
             if name != case.method.name:
                 self._add_plan(name.replace("r2_", "R² "), self._other_plan(name, people, offers))
         self._add_plan(case.method.name, plan)
-        start, change_kw = time.perf_counter(), {}
+        start, change_kw = time.perf_counter(), dict[str, np.ndarray]()
         for zone in plan.zones:
             found = yardstick(zone, homes, self._workers)
             change_kw |= dict(zip(zone.homes, found.change_kw, strict=True))

@@ -20,7 +20,9 @@ class Behaviour:
     schedules: dict[str, np.ndarray]
     """Of the simulated homes."""
 
-    def facing(self, homes: Mapping[str, Home], net_kw: Mapping[str, np.ndarray]) -> dict:
+    def facing(
+        self, homes: Mapping[str, Home], net_kw: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         """The devices' power when the base loads turn out as `net_kw`, [scenario, step]."""
         return self.devices_kw | {
             name: homes[name].facing(net_kw[name]).realised_kw(schedule)

@@ -12,15 +12,13 @@ import numpy as np
 
 from dsoflex.errors import Faults, InputError, bad_input, suggestion
 from dsoflex.exchange.files import Kind, as_message
-from dsoflex.exchange.messages import Hems, Offer, Request, Response
+from dsoflex.exchange.messages import SAME_KW, Hems, Offer, Request, Response
 from dsoflex.home.hems import SimulatedHems
 from dsoflex.home.preferences import HemsSettings
 from dsoflex.study.chance import stream
 from dsoflex.study.mailbox import Mailbox
 from dsoflex.study.setup import Setup
 from dsoflex.study.workers import Workers
-
-_SAME_KW = 1e-4
 
 
 class Participants:
@@ -124,9 +122,8 @@ class Participants:
             faults.add(source, "request_id", cause)
         if x_kw is not None and len(x_kw) != request.steps:
             faults.add(source, "trajectory_kw", f"has {len(x_kw)} values, not {request.steps}")
-        elif response.status == "accepted" and x_kw is not None and wanted_kw is not None:
-            if np.abs(x_kw - wanted_kw).max() > _SAME_KW:
-                faults.add(source, "trajectory_kw", "is not the request that it claims to accept")
+        elif response.status == "accepted" and _differ(x_kw, wanted_kw):
+            faults.add(source, "trajectory_kw", "is not the request that it claims to accept")
         return self._accepted(faults)
 
     def _accepted(self, faults: Faults) -> bool:
@@ -136,6 +133,10 @@ class Participants:
 
     def _refuse(self, error: InputError) -> None:
         self.refused += [f"Refused: {fault}" for fault in error.faults]
+
+
+def _differ(one_kw: np.ndarray | None, other_kw: np.ndarray | None) -> bool:
+    return one_kw is not None and other_kw is not None and abs(one_kw - other_kw).max() > SAME_KW
 
 
 def _check_objects(objects: Mapping[str, Hems], homes: list[str]) -> None:

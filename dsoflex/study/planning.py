@@ -1,13 +1,13 @@
 """Hands the DSO what it may know, and lets it negotiate."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from dsoflex.dso.margins import Tails, allowed_failures, set_margins
+from dsoflex.dso.margins import Tails, allowed_failures, deviations, set_margins
 from dsoflex.dso.method import Method
 from dsoflex.dso.negotiation import Ask, Record, negotiate
 from dsoflex.dso.options import Options
@@ -72,15 +72,11 @@ def make_plan(
     ]
     tails: list[Tails] = []
 
-    def measure(z: int) -> Tails:
-        keep = allowed_failures(method) + 1
-        return Tails(zones[z], planners[z].change_kw, _deviations(parts[z], method), keep)
-
     def review_margins() -> bool:
         if not method.confidence:
             return False
         if not tails:
-            tails[:] = workers.map("Safety margins", measure, range(len(zones)))
+            tails[:] = [_tails(*pair, method, workers) for pair in zip(parts, zones, strict=True)]
         return set_margins(zones, tails, [planner.change_kw for planner in planners], method)
 
     record = negotiate(planners, ask, method, review_margins, partial(workers.map, "Planning"))
@@ -99,8 +95,12 @@ def make_plan(
     )
 
 
-def _deviations(world: World, method: Method) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _tails(world: World, zone: Zone, method: Method, workers: Workers) -> Tails:
     expected = world.expected()
-    for batch in batches(method.scenarios):
+
+    def solve(batch: tuple[int, int]) -> np.ndarray:
         drawn = world.scenarios("planning", batch)
-        yield drawn.p_kw - expected.p_kw, drawn.q_kvar - expected.q_kvar
+        return deviations(zone, drawn.p_kw - expected.p_kw, drawn.q_kvar - expected.q_kvar)
+
+    solved = workers.map("Safety margins", solve, batches(method.scenarios))
+    return Tails.of(solved, allowed_failures(method) + 1)

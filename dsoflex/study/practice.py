@@ -33,7 +33,9 @@ def export_capped(world: World, devices_kw: dict[str, np.ndarray], share: float)
     return replace(world, sources=sources)
 
 
-def dimmed(setup: Setup, devices_kw: dict[str, np.ndarray], names: list[str]) -> dict:
+def dimmed(
+    setup: Setup, devices_kw: dict[str, np.ndarray], names: list[str]
+) -> dict[str, np.ndarray]:
     """The change at each named meter when every device is dimmed while load breaks a limit.
 
     Devices catch up afterwards, so the dimming is extended for as long as that breaks more.

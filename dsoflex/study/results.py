@@ -46,7 +46,7 @@ class Results:
     offers: dict[str, Offer]
     messages: list[Request | Response]
     base_scenarios_kw: np.ndarray
-    """Scenarios of each home's base load, [home, scenario, step]. An audit measures against them."""
+    """Scenarios of each home's base load, [home, scenario, step]. An audit needs them."""
 
     def __repr__(self) -> str:
         return f"<Results of {self.summary['name']}: {self.summary['status']}>"

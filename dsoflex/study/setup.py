@@ -154,7 +154,7 @@ def _own_scenarios(case: Case, sources: list[Source]) -> np.ndarray:
 def _misbehaving(case: Case, placed: Sequence[Placed], source: str) -> dict[str, Misbehaviour]:
     """A home follows the first entry that takes it."""
     names = [home.name for home in placed if home.settings.devices and not home.settings.external]
-    faults, found = Faults(), {}
+    faults, found = Faults(), dict[str, Misbehaviour]()
     for number, entry in enumerate(case.misbehaviour):
         with faults.gather():
             field, patterns = f"misbehaviour.{number}.homes", entry.homes or ["*"]

@@ -1,6 +1,5 @@
 """The test of a plan on fresh joint scenarios that planning never saw."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -83,9 +82,10 @@ def _joined(pieces: list[_Piece], per_zone: int, count: int) -> Stress:
         having = [zone for zone in zones if name in zone[0].extremes]
         values = [np.concatenate([piece.extremes[name] for piece in zone]) for zone in having]
         worst = (np.fmin if name.startswith("min") else np.fmax).reduce(values)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            # A step in which no scenario has a solution has no band.
-            bands[name] = np.nanquantile(worst, BAND, axis=0)
+        # A step in which no scenario has a solution has no band.
+        solved, bands[name] = ~np.isnan(worst).all(axis=0), np.full((2, worst.shape[1]), np.nan)
+        if solved.any():
+            bands[name][:, solved] = np.nanquantile(worst[:, solved], BAND, axis=0)
     kept: dict[str, int] = {}
     for piece in pieces:
         for name, scenarios in piece.kept.items():

@@ -35,7 +35,7 @@ def summarise(
     limits = case.limits.model_dump(
         exclude=None if setup.grid.three_phase else {"max_unbalance_percent"}
     )
-    summary = {
+    summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "name": case.name,
         "status": "violations_remain" if stages["after"]["violations"] else "safe",

@@ -60,18 +60,13 @@ def meters(
 def _range_kw(offer: Offer) -> tuple[np.ndarray, np.ndarray]:
     if offer.bounds:
         return offer.bounds.min_kw, offer.bounds.max_kw
-    seen_kw = np.vstack(
-        [offer.default_kw, *[offer.trajectories_kw] * (offer.trajectories_kw is not None)]
-    )
-    return seen_kw.min(axis=0), seen_kw.max(axis=0)
+    return offer.vouched_kw.min(axis=0), offer.vouched_kw.max(axis=0)
 
 
 def devices(setup: Setup, stages: Mapping[str, Behaviour]) -> pd.DataFrame:
     """Inside the simulated homes: each device's power, and its state after each step."""
-    keys, columns = (
-        [],
-        {name: [] for name in ("default_kw", "default_state", "delivered_kw", "delivered_state")},
-    )  # type: ignore[var-annotated]
+    keys, names = [], ("default_kw", "default_state", "delivered_kw", "delivered_state")
+    columns: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for name, default in stages["before"].schedules.items():
         home, kinds = setup.homes[name], setup.placed[name].settings.devices
         keys += [(name, kind, s.words.unit) for kind, s in zip(kinds, home.stores, strict=True)]

@@ -34,7 +34,7 @@ class World:
     seed: int
 
     def zones(self) -> list["World"]:
-        return [self._within(feeder) for _, feeder in self.feeder.zones()]
+        return [self._within(feeder) for _, feeder in self.feeder.zones(screened=True)]
 
     def position(self, homes: Iterable[str]) -> np.ndarray:
         at = {point: n for n, point in enumerate(self.feeder.points)}

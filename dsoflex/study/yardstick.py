@@ -59,7 +59,7 @@ def yardstick(
     uncontrolled = opf.solve(Fixed(np.zeros((len(zone.homes), len(zone.p_kw)))))
     if not (uncontrolled.needs_relief and zone.homes):
         return uncontrolled
-    curtailing = (uncontrolled.relief_kw > 0).any(axis=(0, 2))
+    curtailing = uncontrolled.relief_kw.max(axis=(0, 2)) > 0
     return opf.solve(
         AllKnowing(zone, homes, ~curtailing | burning, workers), _ITERATIONS, rough=True
     )
