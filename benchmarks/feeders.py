@@ -4,6 +4,7 @@ python -m benchmarks.feeders [GRID ...]    by default CIGRE LV and all 36 SimBen
 """
 
 import contextlib
+import gc
 import io
 import json
 import sys
@@ -24,6 +25,7 @@ def usual_grids():
 
 
 def main():
+    gc.set_threshold(100_000)  # As the command does.
     header("Grid", "Homes", "Violations before", "After", "Status", "s")
     failed = 0
     for grid in sys.argv[1:] or usual_grids():

@@ -5,6 +5,7 @@ python -m benchmarks.methods seeds        the default method over five seeds
 python -m benchmarks.methods burning      the yardstick when it may burn PV in battery losses
 """
 
+import gc
 import sys
 
 import numpy as np
@@ -89,6 +90,7 @@ def burning(cases):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # As the command does.
     jobs = {"table": table, "seeds": seeds, "burning": burning}
     if len(sys.argv) < 2 or sys.argv[1] not in jobs:
         sys.exit(__doc__)

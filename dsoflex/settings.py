@@ -83,7 +83,7 @@ def _keys(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
     """The keys that are allowed at `location`."""
     models = [model]
     for part in location:
-        fields = [m.model_fields[part] for m in models if part in m.model_fields]  # type: ignore[index]
+        fields = [m.model_fields[part] for m in models if part in m.model_fields]
         # List positions and dictionary keys name no field and leave the model as it is.
         models = [m for field in fields for m in models_in(field.annotation)] or models
     return [key for m in models for key in m.model_fields]

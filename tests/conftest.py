@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ import dsoflex
 
 SMALL = Path(__file__).with_name("small.toml")
 
+gc.set_threshold(100_000)  # As the command does, for speed.
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

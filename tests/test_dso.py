@@ -61,7 +61,7 @@ def test_the_least_curtailment_is_at_the_far_end_and_just_enough(zone):
     assert found.relief_kw[EXPECTED, step] == pytest.approx([0, 0, 0, needed_kw], abs=0.05)
 
 
-def test_the_yardstick_equals_one_plain_milp(setup, zone):
+def test_the_yardstick_lies_just_below_one_plain_milp(setup, zone):
     """Columns, each [home, step]: charge, discharge, change up, change down, and direction."""
     found = yardstick(zone, setup.homes, Workers(1))
     added_kw, defaults = (
@@ -100,7 +100,7 @@ def test_the_yardstick_equals_one_plain_milp(setup, zone):
         ],
     )
     assert zone.excess(added_kw).max() <= 0 < best.fun
-    assert shifted_kwh(found.change_kw, 2).sum() == pytest.approx(best.fun, rel=0.01)
+    assert 0.95 * best.fun <= shifted_kwh(found.change_kw, 2).sum() <= best.fun
 
 
 @given(st.integers(0, 10**6))

@@ -90,7 +90,8 @@ def test_voltage_and_loading_of_one_resistive_line_by_hand():
 def test_radial_net_behind_a_150_degree_shift(net, three_phase):
     feeder = feeder_on(net, three_phase=three_phase, events=CAPS)
     assert_agrees_with_pandapower(feeder, random_kw(feeder))
-    assert MV not in feeder.checks.query("element == 'bus'")["index"].to_numpy()
+    on_mv = (feeder.checks["element"] == "bus") & (feeder.checks["index"] == MV)
+    assert on_mv.any() and np.isinf(feeder.limit[:, on_mv]).all()
 
 
 @both_models
@@ -241,9 +242,10 @@ def test_sensitivity_predicts_pandapower(net, three_phase):
     p_kw, direction = np.array([9.0, -14, -6, 8, 5]), np.array([0.1, -0.05, 0.08, -0.1, 0.02])
     pair = np.array([p_kw - direction, p_kw + direction])
     below, above = feeder.excess(pandapower_check(feeder, pair, feeder.solve(pair, 1.0).q_kvar))
-    checks = np.r_[np.arange(len(feeder.checks))[::-1], 0]
+    checks = np.flatnonzero(feeder.checks["limited"])
+    checks = np.r_[checks[::-1], checks[0]]
     slopes = feeder.sensitivity(p_kw, np.ones(5), 0, checks)
-    np.testing.assert_allclose(2 * slopes @ direction, (above - below)[checks], 0.02, 2e-3)
+    np.testing.assert_allclose(2 * slopes @ direction, above[checks] - below[checks], 0.02, 2e-3)
 
 
 def test_sensitivity_shows_the_way_back_from_a_collapse(net):

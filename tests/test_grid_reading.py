@@ -254,7 +254,7 @@ def test_unknown_sources(source, words):
 
 def test_simbench_without_the_extra_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    assert "dsoflex[simbench]" in refusal("simbench:1-LV-rural1--0-sw")
+    assert "pip install simbench" in refusal("simbench:1-LV-rural1--0-sw")
 
 
 def test_a_wrong_simbench_code_gets_a_suggestion():

@@ -1,5 +1,6 @@
 """The `dsoflex` command. Commands import what they need when they run, so that help is quick."""
 
+import gc
 import os
 import signal
 import sys
@@ -55,6 +56,8 @@ def _options(
 
 
 def main() -> None:
+    # The libraries hold millions of objects, which the usual threshold would scan over and over.
+    gc.set_threshold(100_000)
     # Termination unwinds like Ctrl-C, so that a draft of the results is cleared away.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -37,7 +37,7 @@ def _simbench(code: str) -> Any:
     try:
         import simbench
     except ImportError:
-        cause = "needs the simbench package; install it with: pip install 'dsoflex[simbench]'"
+        cause = "needs the simbench package; install it with: pip install simbench"
         raise bad_input(source, "", cause) from None
     # The others take minutes to load, only to be refused for their size or their power plants.
     codes = [

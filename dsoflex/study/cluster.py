@@ -160,7 +160,7 @@ def _connected(address: str) -> Iterator[Any]:
         import dask
         from distributed import Client
     except ImportError:
-        cause = "needs Dask; install it with: pip install 'dsoflex[dask]'"
+        cause = "needs Dask; install it with: pip install 'dask[distributed]'"
         raise bad_input("", "scheduler", cause) from None
     log = logging.getLogger("distributed.client")
     level = log.level

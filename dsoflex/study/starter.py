@@ -13,7 +13,7 @@ SUMMER_DAY = date(2016, 8, 25)
 
 _CASE = """\
 # Run this study with: dsoflex run {case}
-# Every key is explained in docs/case-file.md. Paths start at this file's folder.
+# The manual explains every key, in case-file.md. Paths start at this file's folder.
 format_version = 1
 seed = 1
 
