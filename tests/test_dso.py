@@ -105,7 +105,7 @@ def test_the_yardstick_lies_just_below_one_plain_milp(setup, zone):
 
 @given(st.integers(0, 10**6))
 def test_homes_within_their_bands_keep_the_limits(zone, seed):
-    below_kw, above_kw = rooms_kw(zone, np.zeros((8, 4)), np.ones(4, bool), 0.0)
+    below_kw, above_kw = rooms_kw(zone, np.zeros((8, 4)), np.ones(4, bool))
     wanted_kw = np.random.default_rng(seed).choice([-3.0, 3.0], (4, 8))
     change_kw = wanted_kw.clip(-below_kw, above_kw)
     # The bands are linear; 0.3 is 0.0003 pu, against 9 without them.

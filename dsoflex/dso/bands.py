@@ -1,4 +1,4 @@
-"""Bands: each home's planned power plus its share of the headroom to a somewhat tighter target."""
+"""Bands: each home's planned power plus its share of the headroom."""
 
 from typing import NamedTuple
 
@@ -18,18 +18,13 @@ class Band(NamedTuple):
     upper_kw: np.ndarray
 
 
-def rooms_kw(
-    zone: Zone, added_kw: np.ndarray, asked: np.ndarray, tighten: float
-) -> tuple[np.ndarray, np.ndarray]:
+def rooms_kw(zone: Zone, added_kw: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far each home may go below and above its planned power, each [home, step].
 
-    The plan adds `added_kw[step, point]`. If all `asked` homes stay within that, the limits hold.
-    The room is negative where a home must move. The target lies inside the limit by `tighten`
-    times the excess without control.
+    The plan adds `added_kw[step, point]`. If all `asked` homes stay within that room, the limits
+    hold. It is negative where a home must move.
     """
     excess = zone.cautious_excess(added_kw) + _SETTLING_BACK_OFF
-    uncontrolled = zone.cautious_excess(0.0)
-    excess += tighten * np.where(np.isfinite(uncontrolled), uncontrolled, 0).clip(0)
     rooms = np.full((2, len(asked), len(added_kw)), np.inf)
     for step, step_excess in enumerate(excess):
         checks = np.flatnonzero(np.isfinite(step_excess))

@@ -23,7 +23,7 @@ from dsoflex.dso.planner import Planner
 from dsoflex.exchange.messages import Request, Response
 
 _SMALL_GAIN = 0.01
-_TIGHTENING = 0.04
+_STRETCH = 0.2
 
 Ask = Callable[[list[Request]], list[Response | None]]
 """Sends a round's requests. None stands for silence, or for a message that was refused."""
@@ -110,7 +110,7 @@ def _requests(
         if number == 1 and not settled:
             bands = planner.probes()
         else:
-            bands = planner.bands(0 if settled else _TIGHTENING / (number - 1))
+            bands = planner.bands(0 if settled else _STRETCH / (number - 1))
         asked += [_band_request(planner.homes[band.home], band, number) for band in bands]
     return asked
 

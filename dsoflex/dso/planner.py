@@ -12,10 +12,8 @@ from dsoflex.dso.options import Mix, Options
 from dsoflex.dso.rounding import Rounding
 from dsoflex.dso.zone import CAUTIOUS, Zone
 
-_PROBES = (0.45, 1.0)
+_PROBES = (0.35, 0.7)
 """The first bands ask for these shares of the most that a home has offered."""
-_STRETCH = 0.25
-"""While the search goes on, the best-placed homes get a second band that asks this much more."""
 _ROUNDINGS = 4
 _ITERATIONS = 8
 _PROMISING = 0.5
@@ -107,28 +105,27 @@ class Planner:
                 bands.append(Band(h, lower_kw, upper_kw))
         return bands
 
-    def bands(self, tighten: float) -> list[Band]:
-        """Bands around the plan. With `tighten` 0 they only turn blends into trajectories."""
-        asked = self._promising() if self._short and tighten else self._busy()
-        # While the search goes on, homes are asked for a share of what relief does.
-        added_kw = self.zone.at_points(self.change_kw) + (0 if tighten else self._relief_kw)
-        below_kw, above_kw = rooms_kw(self.zone, added_kw, asked, tighten)
-        bands, stretched = [], [] if self._short else self._best_placed()
+    def bands(self, stretch: float) -> list[Band]:
+        """Bands around the plan. With `stretch` 0 they only turn blends into trajectories.
+
+        Otherwise, if the plan needs relief, homes are asked for a share of what that does. If it
+        needs none, each is asked for that much less and that much more, to learn the slope of
+        its cost.
+        """
+        wanting = bool(self._short and stretch)
+        asked = self._promising() if wanting else self._busy()
+        added_kw = self.zone.at_points(self.change_kw) + (0 if wanting else self._relief_kw)
+        below_kw, above_kw = rooms_kw(self.zone, added_kw, asked)
+        bands = []
         for h in np.flatnonzero(asked).tolist():
             home, weights = self.homes[h], self._weights[h]
             planned_kw, default_kw = weights @ home.x_kw[: len(weights)], home.offer.default_kw
             lower_kw, upper_kw = planned_kw - below_kw[h], planned_kw + above_kw[h]
-            if ((default_kw < lower_kw - 1e-3) | (default_kw > upper_kw + 1e-3)).any():
-                bands.append(Band(h, lower_kw, upper_kw))
-            if tighten and h in stretched:
-                more_kw = _STRETCH * (planned_kw - default_kw) * (self._prices[h] != 0)
-                bands.append(Band(h, lower_kw + more_kw, upper_kw + more_kw))
+            help_kw = default_kw.clip(lower_kw, upper_kw) - default_kw
+            if np.abs(help_kw).max() > 1e-3:
+                for more in (-stretch, stretch) if stretch and not wanting else (0,):
+                    bands.append(Band(h, lower_kw + more * help_kw, upper_kw + more * help_kw))
         return bands
-
-    def _best_placed(self) -> list[int]:
-        """The half of the busy homes whose help is worth the most."""
-        busy, worth = np.flatnonzero(self._busy()), np.abs(self._prices).sum(axis=1)
-        return busy[np.argsort(-worth[busy], kind="stable")[: (len(busy) + 1) // 2]].tolist()
 
     def _open(self) -> np.ndarray:
         return np.array([home.open for home in self.homes])
@@ -144,7 +141,7 @@ class Planner:
 
     @cached_property
     def _rooms_at_rest(self) -> tuple[np.ndarray, np.ndarray]:
-        return rooms_kw(self.zone, np.zeros(self.zone.p_kw.shape), self._open(), 0.0)
+        return rooms_kw(self.zone, np.zeros(self.zone.p_kw.shape), self._open())
 
     @cached_property
     def _wishes_kw(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from dsoflex.home.device import Store
 from dsoflex.home.goal import Goal
 from dsoflex.home.household import Home, trajectory
-from dsoflex.home.programme import Programme, add_store, schedule_in, total_power
+from dsoflex.home.programme import Programme, add_store, schedule_in
 from dsoflex.home.stepping import follow
 
 # A relaxed battery could charge and discharge at once to waste energy. This price on
@@ -89,6 +89,6 @@ def _relaxed_best(stores: Sequence[Store], goal: Goal, *, smoothing: bool) -> np
             programme.cost[at.down] = _DISCHARGE_COST
             useful_kw = np.maximum(forced_kw - goal.lower_kw, programme.lower[at.down])
             programme.upper[at.down] = np.minimum(programme.upper[at.down], useful_kw)
-    goal.add_to(programme, total_power(columns))
+    goal.add_to(programme, columns)
     solution = programme.solve_relaxed()
     return None if solution is None else schedule_in(solution, columns)

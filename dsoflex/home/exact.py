@@ -42,7 +42,7 @@ def exact_split(home: Home, x_kw: np.ndarray, seconds: float) -> Outcome:
 def exact_answer(home: Home, goal: Goal, seconds: float) -> Outcome:
     """The best schedule for the goal; after a time-out, the best so far."""
     programme, columns = _home_programme(home)
-    goal.add_to(programme, total_power(columns))
+    goal.add_to(programme, columns)
     return _solve(programme, columns, seconds)
 
 

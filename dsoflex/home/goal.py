@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsoflex.home.programme import Programme, Term
+from dsoflex.home.programme import Programme, StoreColumns, total_power
 
 # Weights that rank the aims. Total overshoot stands between the other two, or one impossible
 # step would excuse the home from all the others.
@@ -44,16 +44,35 @@ class Goal:
     def _holds_back(self) -> bool:
         return bool((self.near_kw > self.upper_kw).any())
 
-    def add_change(self, programme: Programme, power: list[Term]) -> tuple[np.ndarray, np.ndarray]:
+    def add_change(
+        self, programme: Programme, stores: list[StoreColumns]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Columns for how far the power lies above and below `near_kw`."""
         count = len(self.near_kw)
         above, below = programme.columns(count, cost=1), programme.columns(count, cost=1)
-        programme.rows([*power, (-1, above), (1, below)], self.near_kw, self.near_kw)
+        programme.rows([*total_power(stores), (-1, above), (1, below)], self.near_kw, self.near_kw)
+        for store in stores:
+            if programme.upper[store.down].any():
+                self._show_discharge(programme, store, stores, below)
         return above, below
 
-    def add_to(self, programme: Programme, power: list[Term]) -> None:
+    def _show_discharge(
+        self, programme: Programme, own: StoreColumns, stores: list[StoreColumns], below: np.ndarray
+    ) -> None:
+        """below ≥ down + min(near, 0) − others·(1 − near / most that the others can take).
+
+        A real schedule keeps this, as it does not charge while it discharges. Without it, a
+        relaxed store would do both at once, and waste energy at no change.
+        """
+        others = [store for store in stores if store is not own]
+        most_kw = sum((programme.upper[store.up] for store in others), np.zeros(len(below)))
+        share = 1 - (self.near_kw / most_kw.clip(1e-9)).clip(0, 1)
+        hidden = [(share, store.up) for store in others]
+        programme.rows([(1, below), (-1, own.down), *hidden], lower=self.near_kw.clip(max=0))
+
+    def add_to(self, programme: Programme, stores: list[StoreColumns]) -> None:
         """Makes `cost` the programme's objective."""
-        above, below = self.add_change(programme, power)
+        above, below = self.add_change(programme, stores)
         if self._holds_back:
             rebound = programme.columns(1, cost=_REBOUND)
             programme.rows([(1, above), (-1, rebound.repeat(len(above)))], upper=0)

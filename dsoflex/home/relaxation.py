@@ -5,7 +5,7 @@ import numpy as np
 from dsoflex.home.device import Store
 from dsoflex.home.goal import Goal
 from dsoflex.home.household import Home
-from dsoflex.home.programme import Programme, add_store, total_power
+from dsoflex.home.programme import Programme, add_store
 from dsoflex.home.stepping import TOLERANCE
 
 _CUTTING_PASSES = 4
@@ -31,7 +31,7 @@ class RelaxedHome:
             loose = store.changed(min_kw=floor_kw, low=store.steps["low"] - TOLERANCE)
             columns.append(add_store(programme, loose, exact=False))
         goal = Goal.nearest(default_kw)
-        self._above, self._below = goal.add_change(programme, total_power(columns))
+        self._above, self._below = goal.add_change(programme, columns)
         self._switches = []
         for store, at in zip(home.stores, columns, strict=True):
             steps = store.steps
@@ -40,9 +40,6 @@ class RelaxedHome:
             if store.reversible:
                 ways = [(1 / steps["max_kw"], at.up), (-1 / steps["min_kw"], at.down)]
                 programme.rows(ways, upper=1)
-                others = total_power([other for other in columns if other is not at])
-                shows = [(1, self._below), (-1, at.down), *others]
-                programme.rows(shows, lower=default_kw.clip(max=0))
 
     def best_change_kw(self, prices: np.ndarray) -> np.ndarray:
         """The change from the default with the least shifted energy plus price·change."""
