@@ -186,8 +186,8 @@ def test_days_on_which_the_clocks_change(day, steps):
 
 
 def test_three_phases_show_and_clear_what_a_balanced_study_misses(tmp_path):
-    homes = {"all": {"phase": "b", "pv": {"kwp": 5}, "battery": BATTERY | {"initial_soc": 0.9}}}
-    case = lane_case(homes=homes, limits={"max_vm_pu": 1.04})
+    homes = {"all": {"phase": "b", "pv": {"kwp": 5}, "battery": BATTERY | {"initial_soc": 0.7}}}
+    case = lane_case(homes=homes, limits={"max_vm_pu": 1.065})
     assert run_lane(case).summary["before"]["violations"] == 0
     results = run_lane(case, changes={"grid.three_phase": True}, out=tmp_path)
     assert set(results.violations["phase"]) == {"b"}

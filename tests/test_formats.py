@@ -1,0 +1,57 @@
+"""What users stored with format version 1 still opens whole. Never edit the stored files."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import dsoflex
+from dsoflex.exchange.files import read_message
+from dsoflex.report.page import write_report
+from dsoflex.study.homefile import read_home
+from dsoflex.study.setup import set_up
+
+STORED = Path(__file__).parent / "formats" / "1"
+
+
+def test_the_case_opens():
+    setup = set_up(STORED / "case.toml")
+    stored = json.loads((STORED / "results" / "case.json").read_bytes())
+    assert list(setup.homes) == ["LV1.101 Load 1", "LV1.101 Load 2"]
+    assert setup.homes["LV1.101 Load 2"].takes_surplus
+    assert setup.case.events[0].factor == stored["events"][0]["factor"] == 0.25
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(dsoflex.Offer, "offer"), (dsoflex.Request, "request"), (dsoflex.Response, "response")],
+)
+def test_each_message_opens_whole(kind, name):
+    path = STORED / f"{name}.json"
+    assert json.loads(read_message(kind, path).to_json()) == json.loads(path.read_bytes())
+
+
+def test_the_offer_gives_the_same_verdicts():
+    offer, stored = dsoflex.read_offer(STORED / "offer.json"), pd.read_csv(STORED / "verdicts.csv")
+    x_kw = pd.read_csv(STORED / "trajectories.csv", index_col="time").to_numpy().T
+    assert offer.r2(x_kw) == pytest.approx(stored["r2"])
+    assert offer.accepts(x_kw).tolist() == stored["feasible"].tolist() == [1, 0]
+
+
+def test_the_home_answers_the_request():
+    request = read_message(dsoflex.Request, STORED / "request.json")
+    assert read_home(STORED / "home.toml", []).respond(request).status == "counter_offer"
+
+
+def test_the_results_open_whole_and_give_a_report(tmp_path):
+    folder = STORED / "results"
+    results = dsoflex.read_results(folder)
+    assert results.summary == json.loads((folder / "summary.json").read_bytes())
+    for path in folder.glob("*.csv"):
+        plain, table = pd.read_csv(path), getattr(results, path.stem)
+        assert len(table) == len(plain) and set(table) >= set(plain), path.name
+    assert len(results.messages) == len((folder / "messages.jsonl").read_bytes().splitlines()) > 0
+    assert list(results.offers) == results.homes["home"].tolist()
+    write_report(results, tmp_path / "report.html")
+    assert "stored" in (tmp_path / "report.html").read_text("utf-8")
