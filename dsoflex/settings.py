@@ -89,8 +89,13 @@ def _keys(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
     return [key for m in models for key in m.model_fields]
 
 
+def expanded(path: str | Path) -> Path:
+    """With `~/` as the user's home; any other name that starts with ~ is just a name."""
+    return Path(path).expanduser() if Path(path).parts[:1] == ("~",) else Path(path)
+
+
 def _beside_its_file(path: Path, info: ValidationInfo) -> Path:
-    found = Path((info.context or {}).get("folder", "")) / path.expanduser()
+    found = Path((info.context or {}).get("folder", "")) / expanded(path)
     if not found.is_file():
         raise ValueError(f"there is no file '{found}'")
     return found.resolve()

@@ -57,7 +57,7 @@ def test_the_least_curtailment_is_at_the_far_end_and_just_enough(zone):
         return zone.excess(added_kw)[step].max()
 
     needed_kw = brentq(excess, 0, zone.generation_kw[EXPECTED, step, -1])
-    assert found.agrees
+    assert found.clears
     assert found.relief_kw[EXPECTED, step] == pytest.approx([0, 0, 0, needed_kw], abs=0.05)
 
 

@@ -62,6 +62,11 @@ def test_an_object_for_no_home_is_bad_input(hems):
         run_lane(hems={"house3": hems["house 3"]})
 
 
+def test_a_comparison_sends_no_orders_to_a_real_hems(hems):
+    with pytest.raises(dsoflex.InputError, match="a real HEMS speaks for 'house 3'"):
+        run_lane(hems={"house 3": hems["house 3"]}, compare=True)
+
+
 def external_case(folder, hems, wait_s):
     (folder / "offers").mkdir(exist_ok=True)
     for name, one in hems.items():

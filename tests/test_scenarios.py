@@ -70,6 +70,7 @@ def test_an_outage_that_cuts_homes_off_is_a_violation():
     results = run_lane(lane_case(events=[{"kind": "outage", "line": 3, "start": "18:00"}]))
     (row,) = results.violations.query("stage == 'after'").to_dict("records")
     assert (row["element"], row["kind"], row["duration_minutes"]) == ("bus 5", "unsupplied", 240)
+    assert not results.summary["after"]["relief_clears"]
 
 
 def test_scaled_and_added_power_lands_where_and_when_it_is_told():

@@ -69,8 +69,8 @@ class Solution:
     """[case, step]: the excess that not even relief can clear."""
     prices: np.ndarray
     """[home, step]: the cost of one more kW."""
-    agrees: bool = True
-    """AC power flow confirms it."""
+    clears: bool = True
+    """AC power flow finds no violation but the unresolved ones."""
 
     def relief_cost(self, zone: Zone) -> float:
         relief = (zone.relief_price * np.abs(self.relief_kw).sum(axis=2)).sum()
@@ -114,7 +114,7 @@ class Opf:
             leans = found.leans
             rows = [row for row in self.rows if row.case == CAUTIOUS or leans[row.step]]
             self.rows = relinearised(zone, rows, added_kw, excess, settle=done >= _FREE_ITERATIONS)
-        return replace(found, agrees=agrees)
+        return replace(found, clears=bool(cleared))
 
     def _ac(self, found: Solution) -> tuple[np.ndarray, np.ndarray]:
         """The power added and the excess, for both cases."""

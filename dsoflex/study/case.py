@@ -13,7 +13,7 @@ from dsoflex.grid.limits import Limits
 from dsoflex.home.equipment import Equipment
 from dsoflex.home.preferences import HemsSettings
 from dsoflex.horizon import Horizon
-from dsoflex.settings import InputFile, Settings
+from dsoflex.settings import InputFile, Settings, expanded
 from dsoflex.study.events import CaseEvent
 from dsoflex.study.meters import MeterFormat
 
@@ -33,7 +33,7 @@ class GridSettings(Settings):
     @field_validator("source")
     @classmethod
     def _beside_the_case(cls, source: str, info: ValidationInfo) -> str:
-        path = Path((info.context or {}).get("folder", "")) / Path(source).expanduser()
+        path = Path((info.context or {}).get("folder", "")) / expanded(source)
         is_path = path.is_file() or (":" not in source and bool(path.suffix))
         return str(path.resolve()) if is_path else source
 
@@ -95,7 +95,7 @@ class HomeSettings(Equipment):
 
 def _listed(value: Any) -> Any:
     values = value if isinstance(value, list) else [value]
-    if not all(type(one) in (int, str) for one in values):
+    if not values or not all(type(one) in (int, str) for one in values):
         raise ValueError("should be a list of names or indices")
     return values
 
@@ -138,7 +138,7 @@ class ExchangeSettings(Settings):
     @field_validator("folder")
     @classmethod
     def _holds_offers(cls, folder: Path, info: ValidationInfo) -> Path:
-        folder = Path((info.context or {}).get("folder", "")) / folder.expanduser()
+        folder = Path((info.context or {}).get("folder", "")) / expanded(folder)
         if not (folder / "offers").is_dir():
             raise ValueError(f"there is no folder '{folder / 'offers'}'")
         return folder.resolve()

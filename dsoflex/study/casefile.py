@@ -80,7 +80,9 @@ def _set(data: dict[str, Any], key: str, value: Any, source: str) -> None:
     try:
         for part in path:
             table = table[int(part)] if isinstance(table, list) else table.setdefault(part, {})
-        if value is False and isinstance(table, dict) and isinstance(table.get(last), dict):
+        # In an override, false must stay, or the home would get its group's table back.
+        removes = value is False and (path[:1] != ["overrides"] or len(path) == 1)
+        if removes and isinstance(table, dict) and isinstance(table.get(last), dict):
             del table[last]
         else:
             table[int(last) if isinstance(table, list) else last] = copy.deepcopy(value)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from dsoflex.errors import bad_input
 from dsoflex.exchange.messages import Hems
 from dsoflex.grid.replay import network_changes
 from dsoflex.study import tables
@@ -39,6 +40,9 @@ def run_study(
 def _run(setup: Setup, workers: Workers, hems: Mapping[str, Hems], *, compare: bool) -> Results:
     case, index = setup.case, setup.case.horizon.index
     people = Participants(setup, hems, case.hems, workers)
+    if compare and (real := [name for name in setup.homes if name not in people.simulated]):
+        cause = f"needs to know every device, but a real HEMS speaks for '{real[0]}'"
+        raise bad_input(setup.source, "compare", cause)
     with workers.timed("offers"):
         offers = people.offers()
     with workers.timed("negotiation"):

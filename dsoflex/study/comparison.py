@@ -33,7 +33,8 @@ class Comparison:
     def run(self, people: Participants, offers: Mapping[str, Offer]) -> None:
         setup, plan = self._setup, self._plan
         case, world, devices_kw = setup.case, setup.known, plan.default_devices_kw
-        homes = {name: h.home for name, h in people.simulated.items() if offers[name].flexible}
+        willing = [n for n in offers if offers[n].flexible and n not in plan.record.dropped]
+        homes = {name: setup.homes[name] for name in willing}
         self._add("no control", {})
         capped = export_capped(world, devices_kw, case.compare.export_cap_share)
         cut_kwh = (capped.expected().p_kw - world.expected().p_kw).sum() * case.horizon.hours

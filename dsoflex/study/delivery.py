@@ -55,6 +55,7 @@ def _failing(home: Home, confirmed: np.ndarray, fault: Misbehaviour) -> np.ndarr
     if fault.kind == "partial":
         change = fault.delivered_share * change
     else:
-        delay = round(fault.delay_minutes / home.horizon.step_minutes)
-        change = np.pad(change, ((0, 0), (delay, 0)))[:, : change.shape[1]]
+        steps = np.arange(change.shape[1])
+        then = steps - fault.delay_minutes / home.horizon.step_minutes
+        change = np.array([np.interp(then, np.r_[-1, steps], np.r_[0, kw]) for kw in change])
     return home.repair((home.default + change)[None])[0]

@@ -17,14 +17,14 @@ from dsoflex.grid.events import (
 
 
 class Scale(Event):
-    """Base load or PV is multiplied by a factor."""
+    """Base load or PV is multiplied by a factor. A home's own `scenarios` stay as they are."""
 
     kind: Literal["scale"] = "scale"
     target: Literal["load", "pv"]
     """What is scaled."""
     factor: float = Field(ge=0, le=100)
     """The factor."""
-    names: list[str] | None = None
+    names: list[str] | None = Field(None, min_length=1)
     """Homes, loads or generators, by name or pattern. Left out, all."""
 
 

@@ -1,7 +1,7 @@
 """Forecasts of the study's profiles and meters. Each distinct series is forecast once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from dsoflex.errors import bad_input
 from dsoflex.forecast.copula import correlate
 from dsoflex.forecast.models import Kind, NoHistory, forecast
-from dsoflex.grid.profiles import Profiles
+from dsoflex.grid.profiles import YEAR, Profiles
 from dsoflex.study.case import Case, MeterSource
 from dsoflex.study.forecasting import forecast_channels, kind_of
 from dsoflex.study.series import SeriesFiles
@@ -33,6 +33,10 @@ class Outlook:
     """The user's own scenarios, if that is all there is."""
     extremes: np.ndarray | None = None
     """The lowest and the highest that it can plausibly be in each step."""
+    peak: float = 0.0
+    """The highest value in its history."""
+    recorded: bool = False
+    """`actual` was measured on this very day, and does not merely stand in for it."""
 
 
 class Outlooks:
@@ -54,16 +58,23 @@ class Outlooks:
         key = (name, kind)
         if key not in self._made:
             history = self._profiles.power(name, self.index)
-            self._made[key] = self._forecast(history, kind, f"profile {name}", "")
+            made = self._forecast(history, kind, f"profile {name}", "")
+            steps = self._case.horizon.index
+            self._made[key] = replace(made, recorded=YEAR[0] <= steps[0] and steps[-1] <= YEAR[-1])
         return self._made[key]
 
     def meter(self, source: MeterSource, home: str) -> dict[Kind, Outlook]:
-        """Net power counts as a load."""
         meter = self._files.meter(source)
         if (key := (id(meter), home)) not in self._meters:
             span = meter.homes[home].index[[0, -1]].strftime("%Y-%m-%d")
             hint = f"; its data runs from {span[0]} to {span[1]}, so set horizon.start to suit"
             channels = forecast_channels(meter, home, self.index, self._case.horizon.step)
+            if (net_kw := channels.pop("net", None)) is not None:
+                channels["load"] = net_kw.clip(lower=0)
+                if net_kw.min() < 0:
+                    # Export follows the weather, which all homes share.
+                    channels["pv"] = (-net_kw).clip(lower=0)
+                    self._note(f"{source.file.name}: Export is forecast as PV, and import as load.")
             self._meters[key] = {
                 kind_of(name): self._forecast(kw.to_numpy(), kind_of(name), str(source.file), hint)
                 for name, kw in channels.items()
@@ -90,8 +101,8 @@ class Outlooks:
             )
         except NoHistory as error:
             raise bad_input(source, "", f"{error}{hint}") from None
-        lines = [f"Forecast of {kind}: {text}" for text in made.notices]
-        self._notices += [line for line in lines if line not in self._notices]
+        for text in made.notices:
+            self._note(f"Forecast of {kind}: {text}")
         actual = values[-len(case.horizon) :]
         return Outlook(
             made.mean,
@@ -99,7 +110,13 @@ class Outlooks:
             shared=kind == "pv",
             actual=None if np.isnan(actual).any() else actual,
             extremes=made.draw(np.outer([-_SIGMAS, _SIGMAS], np.ones(len(actual)))),
+            peak=float(np.nanmax(values)),
+            recorded=True,
         )
+
+    def _note(self, line: str) -> None:
+        if line not in self._notices:
+            self._notices.append(line)
 
     def _weather(self) -> pd.DataFrame | None:
         if (source := self._case.weather) is None:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from itertools import compress
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -25,9 +26,14 @@ class Placed(NamedTuple):
 def site_names(sites: pd.DataFrame) -> list[str]:
     """A site's own name if that is unique, else its table and index, such as `load 12`."""
     names = [" ".join(name.split())[:200] for name in sites["name"]]
-    taken = Counter([*names, *sites["id"]])
-    pairs = zip(names, sites["id"], strict=True)
-    return [name if name and taken[name] == 1 else fallback for name, fallback in pairs]
+    is_load = (sites["kind"] == "load").tolist()
+    # A load keeps a name that it shares only with its PV.
+    loads = Counter([*compress(names, is_load), *sites["id"]])
+    everyone = Counter([*names, *sites["id"]])
+    return [
+        name if name and (loads if load else everyone)[name] == 1 else fallback
+        for name, load, fallback in zip(names, is_load, sites["id"], strict=True)
+    ]
 
 
 def matching(pattern: int | str, names: Sequence[str], source: str, field: str) -> list[str]:
@@ -48,6 +54,11 @@ def place_homes(case: Case, sites: pd.DataFrame, source: str, context: Any) -> l
             wanted = _selected(group, loads, source, f"homes.{group_name}.loads")
             free = [row for row in wanted if row not in placed]
             count = int(group.share * len(wanted) + 0.5)
+            if count and not free:
+                hint = suggestion(group_name, set(case.homes) - {group_name})
+                faults.add(
+                    source, f"homes.{group_name}", f"earlier groups have all its loads{hint}"
+                )
             for row in drawn(free, count, generator(case.seed, "placement", group_name)):
                 placed[row] = Placed(loads.at[row, "label"], group_name, row, group)
     if len(placed) > MAX_HOMES:
@@ -55,7 +66,8 @@ def place_homes(case: Case, sites: pd.DataFrame, source: str, context: Any) -> l
     for key, changes in case.overrides.items():
         with faults.gather():
             field = f"overrides.{key}"
-            for row in _rows(int(key) if key.isdecimal() else key, loads, source, field):
+            is_index = key.isdecimal() and not (loads["name"] == key).any()
+            for row in _rows(int(key) if is_index else key, loads, source, field):
                 home = placed.get(row) or Placed(loads.at[row, "label"], "", row, HomeSettings())
                 settings = _overridden(home.settings, changes, source, field, context)
                 placed[row] = home._replace(settings=settings)
@@ -82,11 +94,21 @@ def _rows(choice: int | str, loads: pd.DataFrame, source: str, field: str) -> li
     elif (loads["id"] == choice).any():
         return loads.index[loads["id"] == choice].tolist()
     else:
-        names = matching(choice, loads["label"].tolist(), source, field)
-        return loads.index[loads["label"].isin(names)].tolist()
+        names = matching(choice, [*loads["label"], *filter(None, loads["name"])], source, field)
+        return loads.index[loads["label"].isin(names) | loads["name"].isin(names)].tolist()
     if found.empty and choice != "all":
         raise bad_input(source, field, cause)
     return found.tolist()
+
+
+def unknown_override_keys(data: dict[str, Any], source: str) -> Faults:
+    """What can be said against the overrides of an unchecked case, before the grid is read."""
+    overrides, faults = data.get("overrides"), Faults()
+    for key, changes in overrides.items() if isinstance(overrides, dict) else ():
+        if isinstance(changes, dict):
+            with faults.gather():
+                _overridden(HomeSettings(), changes, source, f"overrides.{key}", None)
+    return Faults(fault for fault in faults if fault.cause.startswith("unknown key"))
 
 
 def _overridden(

@@ -33,7 +33,10 @@ class Relief:
             "shedding_kwh": float(shed[EXPECTED]),
             "cautious_curtailment_kwh": float(curtailed[CAUTIOUS]),
             "cautious_shedding_kwh": float(shed[CAUTIOUS]),
-            "relief_clears": not any(one.unresolved[EXPECTED].any() for one in self.solutions),
+            "relief_clears": all(
+                one.clears and not one.unresolved[EXPECTED].any() and zone.feeder.supplied.all()
+                for zone, one in zip(self.zones, self.solutions, strict=True)
+            ),
         }
 
     def table(self) -> pd.DataFrame:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dsoflex.errors import Faults
+from dsoflex.errors import Faults, bad_input
+from dsoflex.grid.events import timeline
 from dsoflex.grid.feeder import Feeder
 from dsoflex.grid.reading import Grid, read_grid
 from dsoflex.home.household import Home, build_home
@@ -16,7 +17,7 @@ from dsoflex.study.case import Case, Misbehaviour
 from dsoflex.study.casefile import CaseSource, case_data
 from dsoflex.study.chance import drawn, generator
 from dsoflex.study.events import Add, Scale
-from dsoflex.study.placement import Placed, matching, place_homes
+from dsoflex.study.placement import Placed, matching, place_homes, unknown_override_keys
 from dsoflex.study.series import SeriesFiles
 from dsoflex.study.sources import Source, SourceMaker
 from dsoflex.study.world import World, draw
@@ -46,7 +47,10 @@ def set_up(
     if net is not None and isinstance(data.setdefault("grid", {}), dict):
         data["grid"]["source"] = "a net in memory"
     context = {"folder": folder}
-    found = checked(Case, data, source, context)
+    faults = Faults()
+    with faults.gather():
+        found = checked(Case, data, source, context)
+    Faults(faults + unknown_override_keys(data, source)).raise_any()
     grid = read_grid(found.grid.source if net is None else net, three_phase=found.grid.three_phase)
     placed = place_homes(found, grid.sites, source, context)
     notices = list(grid.notices)
@@ -75,6 +79,8 @@ def _assembled(
     with faults.gather():
         misbehaving = _misbehaving(case, placed, source)
     with faults.gather():
+        timeline(grid.net, _of_the_network(case.events), case.horizon, source)
+    with faults.gather():
         known, real = _worlds(case, grid, placed, maker, source)
         homes = _homes(case, placed, known.sources, maker.files)
     faults.raise_any()
@@ -94,6 +100,8 @@ def _worlds(
     }
     every = maker.with_events(plain, case.events)
     used = {point for one in every for point, _ in one.shares} | set(device_points.values())
+    if not used:
+        raise bad_input(source, "grid", "has no supplied load or generator, so nothing to study")
     at = {point: n for n, point in enumerate(sorted(used))}
     inverters = [
         (at[point], share * one.rated_kw, one.inverter)
@@ -109,7 +117,7 @@ def _worlds(
             case.horizon,
             case.limits,
             three_phase=grid.three_phase,
-            events=[event for event in events if not isinstance(event, Scale | Add)],
+            events=_of_the_network(events),
             inverters=inverters,
             source=source,
         )
@@ -119,6 +127,10 @@ def _worlds(
     if len(known) == len(case.events):
         return real, real
     return world(known, maker.with_events(plain, known)), real
+
+
+def _of_the_network(events: Sequence[Any]) -> list[Any]:
+    return [event for event in events if not isinstance(event, Scale | Add)]
 
 
 def _homes(

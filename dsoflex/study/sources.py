@@ -59,6 +59,7 @@ class SourceMaker:
         self._outlooks = Outlooks(case, grid.profiles, files, notices)
         self._assumed: Counter[str] = Counter()
         self._dealt: Counter[object] = Counter()
+        self._names: set[str] = set()
 
     def of_sites(self, homes: Sequence[Placed]) -> list[Source]:
         """The sources of every supplied site, as if there were no events."""
@@ -66,6 +67,7 @@ class SourceMaker:
         faults, sources = Faults(), []
         self._assumed.clear()
         self._dealt.clear()
+        self._names = {home.name for home in homes}
         for site, name in zip(sites.itertuples(), site_names(sites), strict=True):
             with faults.gather():
                 if site.Index in by_site:
@@ -112,12 +114,20 @@ class SourceMaker:
     def _of_home(self, home: Placed, site: Any) -> list[Source]:
         settings, field = home.settings, f"homes.{home.group}" if home.group else "overrides"
         shares, tan_phi = self.shares(site, settings.phase), _tan_phi(site)
+        phases = {settings.phase, settings.device_phase, settings.pv and settings.pv.phase}
+        if phases - {None, "abc"} and not self._grid.three_phase:
+            self._assumed["Homes' phases are not used, as grid.three_phase is off"] += 1
         if settings.scenarios:
             outlook = Outlooks.given(self.files.scenarios(settings.scenarios))
             self._assumed["Homes with their own scenarios are planned and tested on those"] += 1
             sources = [Source(home.name, False, outlook, self._ones, 0.0, shares)]
         elif settings.meter:
             sources = self._of_meter(home.name, settings.meter, shares, tan_phi)
+            if all(source.is_pv for source in sources):
+                self._assumed[
+                    "Homes whose readings hold only PV take their load from a profile"
+                ] += 1
+                sources.append(self._of_load(home.name, site, shares, None, None))
         else:
             profile = self._known(settings.profile, f"{field}.profile")
             sources = [self._of_load(home.name, site, shares, profile, settings.yearly_kwh)]
@@ -136,16 +146,15 @@ class SourceMaker:
             raise bad_input(source.file, "home", cause)
         home = source.home or name
         if home not in known:
-            home = known[self._dealt[source.file] % len(known)]
+            free = [one for one in known if one not in self._names] or known
+            home = free[self._dealt[source.file] % len(free)]
             self._dealt[source.file] += 1
             how = "in turn, as no name matches" if len(known) > 1 else "alike"
             self._assumed[f"Homes take the readings of {source.file.name} {how}"] += 1
         return [
-            Source(name, True, outlook, -self._ones, 0.0, shares, float(outlook.mean.max()))
+            Source(name, True, outlook, -self._ones, 0.0, shares, outlook.peak)
             if kind == "pv"
-            else Source(
-                name, False, outlook, self._ones, tan_phi * (outlook.mean >= 0).all(), shares
-            )
+            else Source(name, False, outlook, self._ones, tan_phi, shares)
             for kind, outlook in self._outlooks.meter(source, home).items()
         ]
 
@@ -219,10 +228,13 @@ class SourceMaker:
         return sources
 
     def _scaled_by(self, event: Scale, sources: list[Source]) -> set[Source]:
-        # Generators and storage that are not PV are neither target.
-        fitting = [s for s in sources if (s.is_pv if event.target == "pv" else s.scale.min() >= 0)]
-        fitting = [s for s in fitting if s.is_pv == (event.target == "pv")]
-        owners, field = [s.owner for s in fitting], f"events.scale.{event.target}"
+        # Other generators, storage and a user's own net-load scenarios are neither target.
+        loads = [s for s in sources if s.scale.min() >= 0 and s.outlook.given is None]
+        is_pv = event.target == "pv"
+        fitting = [source for source in (sources if is_pv else loads) if source.is_pv == is_pv]
+        owners, field = [s.owner for s in fitting], f"events.{self._case.events.index(event)}"
+        if not fitting:
+            raise bad_input(self._source, field, f"there is no {event.target} to scale")
         patterns = event.names or ["*"]
         named = {name for one in patterns for name in matching(one, owners, self._source, field)}
         return {source for source in fitting if source.owner in named}

@@ -44,8 +44,9 @@ class World:
         return self.total(source.mean_kw for source in self.sources)
 
     def actual(self) -> Power | None:
-        """What really happened, if every source's data has it."""
-        if any(source.outlook.actual is None for source in self.sources):
+        """What really happened, if every meter covers it and anything was recorded on that day."""
+        outlooks = [source.outlook for source in self.sources]
+        if any(one.actual is None for one in outlooks) or not any(o.recorded for o in outlooks):
             return None
         return self.total(source.scale * source.outlook.actual for source in self.sources)
 
