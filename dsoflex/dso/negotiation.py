@@ -129,7 +129,7 @@ def _band_request(home: Options, band: Band, number: int) -> tuple[Options, Requ
     """An edge that the home cannot reach is left open."""
     bounds = home.offer.bounds
     least_kw, most_kw = (bounds.min_kw, bounds.max_kw) if bounds else (-np.inf, np.inf)
-    lower_kw, upper_kw = band.lower_kw.round(3), band.upper_kw.round(3)
+    lower_kw, upper_kw = band.lower_kw.round(3), np.maximum(band.lower_kw, band.upper_kw).round(3)
     lower = [kw if kw > least else None for kw, least in np.broadcast(lower_kw, least_kw)]
     upper = [kw if kw < most else None for kw, most in np.broadcast(upper_kw, most_kw)]
     return home, _request(home, number, lower_kw=lower, upper_kw=upper)

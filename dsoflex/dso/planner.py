@@ -35,6 +35,7 @@ class Planner:
         self.shifted_kwh = self.relief_kwh = 0.0
         self._weights = [np.eye(len(home.x_kw))[0] for home in homes]
         self._prices = np.zeros_like(self.change_kw)
+        self._relief_kw = np.zeros(zone.p_kw.shape)
         self._short = self._hopeless = False
 
     @property

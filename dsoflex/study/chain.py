@@ -1,7 +1,6 @@
 """The study from start to end: set-up, offers, negotiation, replay, results."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -48,15 +47,13 @@ def _run(setup: Setup, workers: Workers, hems: Mapping[str, Hems], *, compare: b
     with workers.timed("negotiation"):
         plan = make_plan(setup.known, offers, people.ask, case.method, workers)
     acts = behaviours(plan, people.simulated, setup.misbehaving)
-    with workers.timed("checks"), ThreadPoolExecutor(1) as beside:
-        # pandapower holds the interpreter lock and the scenarios do not, so the two overlap.
-        after = beside.submit(_state, setup.real, acts["after"], by_pandapower=True)
+    with workers.timed("pandapower check"):
+        workers.progress("Check in pandapower", 0, 1)
+        states = {s: _state(setup.real, acts[s], by_pandapower=s == "after") for s in _STAGES}
+        workers.progress("Check in pandapower", 1, 1)
+    with workers.timed("fresh scenarios"):
         tested = {stage: acts[stage] for stage in _STAGES}
         stress = stress_test(setup.real, setup.homes, tested, case.method.test_scenarios, workers)
-        workers.progress("Check in pandapower", 0, 1)
-        checked = after.result()
-        states = {"before": _state(setup.real, acts["before"]), "after": checked}
-        workers.progress("Check in pandapower", 1, 1)
     with workers.timed("relief"):
         reliefs = _reliefs(setup, plan, acts)
 
