@@ -13,6 +13,8 @@ from dsoflex.home.stepping import follow
 # A relaxed battery could charge and discharge at once to waste energy. This price on
 # discharging is above what the waste saves, and below the price of a change.
 _DISCHARGE_COST = 0.4
+_SOAKED = (0.0, 0.5)
+"""Surplus under such a share of a device's power is left alone, since a tank soon fills."""
 _WORTH_KW = 0.05
 """A smaller gain is not worth another programme."""
 
@@ -28,8 +30,8 @@ def fast_answer(home: Home, goal: Goal) -> np.ndarray:
     found = [home.default, rounded]
     if home.takes_surplus:
         found += _polished(home, goal, np.vstack([rounded[:-1], relaxed[-1:]]))
-        if (soaking := _soaking_up_surplus(home, goal, found[-1])) is not None:
-            found += _polished(home, goal, soaking)
+        for soaking in [_soaking_up_surplus(home, goal, found[-1], share) for share in _SOAKED]:
+            found += [] if soaking is None else _polished(home, goal, soaking)
     elif any(store.switched for store in home.stores):
         found += _polished(home, goal, rounded)
     schedules = np.array(found)
@@ -44,7 +46,9 @@ def _polished(home: Home, goal: Goal, wish: np.ndarray) -> list[np.ndarray]:
     return [] if again is None else [home.repair(again[None])[0]]
 
 
-def _soaking_up_surplus(home: Home, goal: Goal, schedule: np.ndarray) -> np.ndarray | None:
+def _soaking_up_surplus(
+    home: Home, goal: Goal, schedule: np.ndarray, share: float
+) -> np.ndarray | None:
     """Where the schedule gives too little: a wish whose on/off device runs on the surplus.
 
     The relaxation cannot see that this frees the battery: it may then discharge in steps of
@@ -61,7 +65,8 @@ def _soaking_up_surplus(home: Home, goal: Goal, schedule: np.ndarray) -> np.ndar
         for drawn_kw in (np.zeros(len(on_kw)), on_kw)
     )
     in_time = np.arange(len(on_kw)) <= np.flatnonzero(short)[-1]
-    soaks = sunny & in_time & ~(short & still_sunny)
+    worth_it = short | (home.surplus_kw.max(axis=1) > share * on_kw)
+    soaks = sunny & in_time & worth_it & ~(short & still_sunny)
     if not (wish[switch] < soaks * on_kw).any():
         return None
     # The steps that fall short come first, should the device be too full for all of them.
