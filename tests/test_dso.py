@@ -134,7 +134,8 @@ def test_margins_give_the_confidence_and_not_far_more(setup, confidence):
     share = (
         flow.values[..., feeder.checks["kind"] == "overvoltage"].max(axis=(1, 2)) <= 1.04
     ).mean()
-    assert confidence <= share <= confidence + 0.1
+    # Four homes fill the room in coarse steps, so the plan may take only half the risk allowed.
+    assert confidence <= share <= 1 - (1 - confidence) / 2
 
 
 @pytest.mark.parametrize("most", [1, 2, 3])

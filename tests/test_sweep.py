@@ -163,7 +163,7 @@ def test_bad_input_is_refused_before_anything_runs(case, ran, vary, options, wor
 
 def test_the_missing_extra_is_named(case, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"dsoflex\[dask\]"):
+    with pytest.raises(InputError, match=r"dask\[distributed\]"):
         dsoflex.sweep(case, {"seed": [1]}, scheduler="unused")
 
 

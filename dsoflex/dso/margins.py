@@ -19,11 +19,11 @@ _AT_LIMIT = 0.3
 """A check this near to its limit, in units of excess, is taken to end up at the limit."""
 
 
-def allowed_failures(method: Method) -> int:
+def allowed_failures(method: Method, standard_errors: float = _STANDARD_ERRORS) -> int:
     """How many of the planning scenarios may have a violation."""
     spread = method.confidence * (1 - method.confidence)
     error = math.sqrt(spread * (1 / method.scenarios + 1 / method.test_scenarios))
-    share = 1 - method.confidence - _STANDARD_ERRORS * error
+    share = 1 - method.confidence - standard_errors * error
     return min(max(int(share * method.scenarios), 0), method.scenarios - 1)
 
 
@@ -59,6 +59,11 @@ class Tails(NamedTuple):
             largest[step] = (-np.take_along_axis(seen, scenario[step], 1)).clip(0)
         return cls(largest, scenario)
 
+    def failing(self, excess: np.ndarray, margin: np.ndarray) -> set[int]:
+        """The scenarios that exceed the room which a plan with this `excess` leaves."""
+        room = margin - excess.clip(max=0)
+        return set(self.scenario[self.largest > room[..., None]].tolist())
+
     def first_failures(self, excess: np.ndarray, margin: np.ndarray, count: int) -> np.ndarray:
         """For each scenario, the lowest rank of margin at which it has a violation.
 
@@ -72,6 +77,16 @@ class Tails(NamedTuple):
         first = np.full(count, keep)
         np.minimum.at(first, self.scenario[exposed], np.nonzero(exposed)[2] + 1)
         return first
+
+
+def falls_short(
+    zones: Sequence[Zone], tails: Sequence[Tails], changes_kw: Sequence[np.ndarray], method: Method
+) -> bool:
+    """Whether these plans use so much room that they come within a standard error of failing."""
+    failing: set[int] = set()
+    for zone, tail, change in zip(zones, tails, changes_kw, strict=True):
+        failing |= tail.failing(zone.cautious_excess(zone.at_points(change)), zone.margin)
+    return len(failing) > allowed_failures(method, 1.0)
 
 
 def set_margins(

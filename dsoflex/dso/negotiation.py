@@ -24,6 +24,7 @@ from dsoflex.exchange.messages import Request, Response
 
 _SMALL_GAIN = 0.01
 _STRETCH = 0.2
+_LAST_REVIEWS = 2
 
 Ask = Callable[[list[Request]], list[Response | None]]
 """Sends a round's requests. None stands for silence, or for a message that was refused."""
@@ -67,12 +68,13 @@ def negotiate(
     planners: Sequence[Planner],
     ask: Ask,
     method: Method,
-    review_margins: Callable[[], bool],
+    review_margins: Callable[[bool], bool],
     each: Each,
 ) -> Record:
     """Leaves each home's confirmed trajectory as its `standing` option.
 
     `review_margins` fits the safety margins to the plans so far, and says if they changed.
+    Given True, it does so only if the plans fall short of the confidence.
     """
 
     def plan_again() -> list[Planner]:
@@ -81,18 +83,23 @@ def negotiate(
         return busy
 
     record, last_cost, settled = Record(), np.inf, False
-    review_margins()
+    review_margins(False)
     while busy := plan_again():
         number = len(record.rounds) + 1
         closing = settled or number >= method.max_rounds
         gain = last_cost - sum(planner.cost for planner in busy)
         stalled = number > 2 and gain < _SMALL_GAIN * sum(planner.value for planner in busy)
-        if not closing and review_margins():
+        if not closing and review_margins(False):
             busy = plan_again()
         settled = closing or stalled or number + 1 >= method.max_rounds
         last_cost = sum(planner.cost for planner in busy)
         make = partial(_requests, method=method, number=number, settled=settled, closing=closing)
         asked = [pair for pairs in each(make, busy) for pair in pairs]
+        # One trajectory for each home can use room that the blends left free.
+        for _ in range(_LAST_REVIEWS):
+            if not (closing and review_margins(True)):
+                break
+            asked = [pair for pairs in each(make, plan_again()) for pair in pairs]
         all_accepted = not asked or _exchange(asked, ask, record, planners)
         if closing and all_accepted:
             break
@@ -105,7 +112,10 @@ def _requests(
 ) -> list[tuple[Options, Request]]:
     asked = []
     if closing or number == 1 or not method.bands:
-        asked += _trajectory_requests(planner, planner.choose(untested=not closing), number)
+        choices = planner.choose(untested=not closing)
+        asked += _trajectory_requests(planner, choices, number)
+        if closing:
+            planner.change_kw = np.array([choice.change_kw for choice in choices])
     if method.bands and not closing:
         if number == 1 and not settled:
             bands = planner.probes()

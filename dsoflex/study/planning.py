@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dsoflex.dso.margins import Tails, allowed_failures, deviations, set_margins
+from dsoflex.dso.margins import Tails, allowed_failures, deviations, falls_short, set_margins
 from dsoflex.dso.method import Method
 from dsoflex.dso.negotiation import Ask, Record, negotiate
 from dsoflex.dso.options import Options
@@ -72,12 +72,13 @@ def make_plan(
     ]
     tails: list[Tails] = []
 
-    def review_margins() -> bool:
+    def review_margins(only_if_short: bool) -> bool:
         if not method.confidence:
             return False
         if not tails:
             tails[:] = [_tails(*pair, method, workers) for pair in zip(parts, zones, strict=True)]
-        return set_margins(zones, tails, [planner.change_kw for planner in planners], method)
+        plans = (zones, tails, [planner.change_kw for planner in planners], method)
+        return (not only_if_short or falls_short(*plans)) and set_margins(*plans)
 
     record = negotiate(planners, ask, method, review_margins, partial(workers.map, "Planning"))
     for zone in zones:
