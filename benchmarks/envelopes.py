@@ -9,6 +9,7 @@ import sys
 from itertools import product
 
 import numpy as np
+from dsoflex.study.reference.in_operation import Way, in_operation
 
 from benchmarks.methods import header, line, percent
 from dsoflex.core.threads import Threads, single_threaded_blas
@@ -18,7 +19,6 @@ from dsoflex.study.coordination.envelopes import day_envelopes
 from dsoflex.study.inputs.sampling import TEST, batches
 from dsoflex.study.inputs.setup import set_up
 from dsoflex.study.reference.comparison import by_envelopes
-from dsoflex.study.reference.in_operation import Way, in_operation
 
 CASES = ("rural-pv", "winter-peak", "european-lv")
 

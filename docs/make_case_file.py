@@ -51,7 +51,7 @@ def _sections(model, title, documented):
 
 
 def _row(key, field):
-    default = field.default
+    default = field.get_default(call_default_factory=True)
     if field.is_required():
         default_text = "required"
     elif isinstance(default, Price):

@@ -9,8 +9,7 @@ import pandapower as pp
 from dsoflex.case.reading import CaseSource, with_seed
 from dsoflex.core.errors import bad_input
 from dsoflex.core.output_folder import check_folder, publishing
-from dsoflex.core.stage_timer import StageTimer
-from dsoflex.core.threads import Progress, Threads
+from dsoflex.core.threads import Progress, StageTimer, Threads
 from dsoflex.exchange.files import file_stem
 from dsoflex.exchange.messages import Hems
 from dsoflex.report.page import write_report
@@ -56,7 +55,7 @@ def run(
         threads.progress("Grid and forecasts", 1, 1)
     if out is not None:
         offers = [f"offers/{file_stem(name)}.json" for name in setup.homes]
-        check_folder(Path(out), [*FILES, "report.html", *offers], all_earlier=True)
+        check_folder(Path(out), [*FILES, *offers], all_earlier=True)
     results = run_study(setup, threads, timer=timer, hems=hems, compare=compare)
     if out is not None:
         with publishing(Path(out)) as draft:

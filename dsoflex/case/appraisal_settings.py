@@ -80,8 +80,8 @@ def _is_a_life(price: Price) -> Price:
     return price
 
 
-Priced = Annotated[Price, BeforeValidator(_with_source)]
-Life = Annotated[Priced, AfterValidator(_is_a_life)]
+CostTables = Annotated[Price, BeforeValidator(_with_source)]
+Life = Annotated[CostTables, AfterValidator(_is_a_life)]
 _EDISGO = "eDisGo's default, from the dena distribution study of 2012"
 _STROMNEV = "German StromNEV, Anlage 1"
 
@@ -91,27 +91,27 @@ class Prices(Settings):
 
     currency: str = Field("€", min_length=1, max_length=8)
     """How the report writes it."""
-    cable_per_km: Priced = Price(value=60_000, source=f"{_EDISGO}; rural, and 100,000 in towns")
+    cable_per_km: CostTables = Price(value=60_000, source=f"{_EDISGO}; rural, and 100,000 in towns")
     """A cable, laid, per km."""
-    transformer: Priced = Price(value=10_000, source=_EDISGO)
+    transformer: CostTables = Price(value=10_000, source=_EDISGO)
     """A transformer of any size, installed."""
-    regulated_transformer: Priced = Price(value=25_000)
+    regulated_transformer: CostTables = Price(value=25_000)
     """A regulated transformer of any size, installed."""
-    tap_change: Priced = Price(value=500)
+    tap_change: CostTables = Price(value=500)
     """Setting one transformer to another fixed tap."""
-    q_u_per_inverter: Priced = Price(value=100)
+    q_u_per_inverter: CostTables = Price(value=100)
     """Setting one PV inverter to Q(U)."""
-    curtailed_per_kwh: Priced = Price(value=0.08)
+    curtailed_per_kwh: CostTables = Price(value=0.08)
     """A kWh of generation that is curtailed, by the operator or by a home."""
-    unserved_per_kwh: Priced = Price(value=10)
+    unserved_per_kwh: CostTables = Price(value=10)
     """A kWh of load that is not served."""
-    losses_per_kwh: Priced = Price(value=0.10)
+    losses_per_kwh: CostTables = Price(value=0.10)
     """A kWh lost in cables and transformers."""
-    home_per_year: Priced = Price(value=150, source="German § 14a, module 1, pays 110 to 190")
+    home_per_year: CostTables = Price(value=150, source="German § 14a, module 1, pays 110 to 190")
     """The yearly payment to a home that takes part."""
-    shifted_per_kwh: Priced = Price(value=0)
+    shifted_per_kwh: CostTables = Price(value=0)
     """The payment for a kWh that a home shifts."""
-    discount_rate: Annotated[Priced, AfterValidator(_is_a_rate)] = Price(
+    discount_rate: Annotated[CostTables, AfterValidator(_is_a_rate)] = Price(
         value=0.05, source="eGo's default"
     )
     """The yearly discount rate, without inflation."""
@@ -132,7 +132,7 @@ class Cable(Settings):
     """Reactance."""
     max_i_ka: float = Field(gt=0, le=3)
     """Rated current."""
-    price_per_km: Priced | None = None
+    price_per_km: CostTables | None = None
     """Left out, `prices.cable_per_km`."""
 
 
@@ -149,9 +149,9 @@ class Transformer(Settings):
     """Its resistive part."""
     pfe_kw: float = Field(0.5, ge=0, le=100)
     """No-load losses."""
-    price: Priced | None = None
+    price: CostTables | None = None
     """Left out, `prices.transformer`."""
-    regulated_price: Priced | None = None
+    regulated_price: CostTables | None = None
     """With a regulator. Left out, `prices.regulated_transformer`."""
 
     @field_validator("vkr_percent")

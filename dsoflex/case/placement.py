@@ -13,11 +13,10 @@ from dsoflex.case.register.rows import read_register
 from dsoflex.case.register.settings import check_rows, group_of, register_groups, row_changes
 from dsoflex.case.schema import Case, CustomerRegister, Group, HomeSettings
 from dsoflex.core.errors import InputError, InputProblems, bad_input, suggestion
-from dsoflex.core.notices import WARNING
+from dsoflex.core.notices import WARNING, quoted_names
 from dsoflex.core.rng import generator, sample
 from dsoflex.core.settings import ValidationContext, checked
 from dsoflex.core.size_limits import MAX_HOMES
-from dsoflex.core.wording import quoted_names
 from dsoflex.grid.io.findings import power_share
 from dsoflex.grid.io.reading import Grid
 

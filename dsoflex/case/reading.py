@@ -1,8 +1,11 @@
 """Reading a case from TOML, with changes laid over it."""
 
 import copy
+import json
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from datetime import date, time
 from pathlib import Path
 from typing import Any
 
@@ -125,3 +128,24 @@ def _split_dotted_key(key: str) -> list[str]:
 def with_seed(changes: Mapping[str, Any] | None, seed: int | None) -> Mapping[str, Any] | None:
     """The changes to a case, with the seed among them if one is given."""
     return changes if seed is None else {**(changes or {}), "seed": seed}
+
+
+def as_toml(value: object) -> str:
+    """A value on one line, as a case file or `--set` takes it."""
+    if hasattr(value, "tolist"):  # numpy's numbers and arrays
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        entries = [f"{as_toml(k)}={as_toml(v)}" for k, v in value.items() if v is not None]
+        return "{" + ",".join(entries) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(as_toml, value)) + "]"
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, int | float):
+        return str(value).lower()
+    return json.dumps(str(value), ensure_ascii=False)
+
+
+def as_toml_key(name: str) -> str:
+    """In quotes unless TOML takes it bare."""
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else as_toml(name)

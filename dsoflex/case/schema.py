@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from dsoflex.case.appraisal_settings import AppraisalSettings, Prices, Stages
 from dsoflex.core.horizon import Horizon
+from dsoflex.core.notices import joined
 from dsoflex.core.settings import InputFile, Settings, beside_settings_file
 from dsoflex.core.size_limits import MAX_SCENARIOS
-from dsoflex.dso.envelopes.settings import EnvelopeSettings
-from dsoflex.dso.method import Method
+from dsoflex.dso.method import EnvelopeSettings, Method
 from dsoflex.forecast.models import ForecastSettings
 from dsoflex.grid.model.events import (
     Derate,
@@ -29,6 +29,8 @@ from dsoflex.grid.model.limits import Limits
 from dsoflex.grid.model.remedies import OperatorRemedies
 from dsoflex.home.devices.equipment import Equipment
 from dsoflex.home.model.settings import HemsSettings
+from dsoflex.simulation.strategies import STRATEGIES
+from dsoflex.simulation.strategy import StrategySettings
 from dsoflex.timeseries import MeterFormat
 
 Phase = Literal["a", "b", "c", "abc"]
@@ -286,14 +288,9 @@ class ExchangeSettings(Settings):
         return folder.resolve()
 
 
-class CompareSettings(Settings):
+class CompareSettings(StrategySettings):
     """What `--compare` sets beside the plan."""
 
-    export_cap_share: float = Field(0.6, ge=0, le=1)
-    """The fixed cap on each PV owner's export, as a share of the rated power."""
-    dimming_kw: float = Field(4.2, ge=0)
-    """What a home's first device may draw while the grid is overloaded. Further devices add a
-    share of it to one pooled limit, as under the German § 14a."""
     methods: list[Literal["r2_alone", "surrogate", "epso", "opf", "hybrid"]] = Field([])
     """Other ways of planning to run too. `r2_alone` is `surrogate` on the paper's own R²."""
 
@@ -307,18 +304,23 @@ class Tariff(Settings):
     """What it gets."""
 
 
-Strategy = Literal["no_control", "flexibility", "envelopes", "export_cap", "dimming"]
-
-
 class YearSettings(Settings):
     """What `dsoflex year` runs. `[compare]` sets the export cap and the dimming."""
 
-    strategies: list[Strategy] = Field(list(get_args(Strategy)), min_length=1)
-    """The ways of running the feeder. `no_control` is always run."""
+    strategies: list[str] = Field(default_factory=lambda: list(STRATEGIES), min_length=1)
+    """The ways of running the feeder; left out, all of them. `no_control` is always run."""
     foresight: bool = False
     """The planner knows the day's load and sun: the most that better forecasts could bring."""
     quick: bool = False
     """Plans only a sample of the days, and estimates the year's figures from it."""
+
+    @field_validator("strategies")
+    @classmethod
+    def _are_registered(cls, keys: list[str]) -> list[str]:
+        for key in keys:
+            if key not in STRATEGIES:
+                raise ValueError(f"{key!r:.60} is not one of {joined(list(STRATEGIES))}")
+        return keys
 
 
 class Case(Settings):

@@ -1,13 +1,12 @@
 """A first case for any feeder, with comments that say what to change."""
 
-import json
 import os
-import re
 import textwrap
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
+from dsoflex.case.reading import as_toml, as_toml_key
 from dsoflex.case.register.rows import Customer
 from dsoflex.case.register.settings import DEFAULT_GROUP
 from dsoflex.case.schema import CustomerRegister
@@ -156,13 +155,13 @@ def starter_case(
         homes = _example_homes(grid, meter_keys, readings_hold_pv=readings_hold_pv)
     return _CASE.format(
         case=" ".join(out.name.split()),
-        source=_toml(_path_in_case(out, Path(source)) if Path(source).is_file() else source),
-        three_phase=_toml(grid.three_phase),
+        source=as_toml(_path_in_case(out, Path(source)) if Path(source).is_file() else source),
+        three_phase=as_toml(grid.three_phase),
         day=day.isoformat(),
         day_comment="".join(
             f"# {line}\n" for line in textwrap.wrap(f"{why} {day_comment}".strip(), 96)
         ),
-        timezone=_toml(meter_settings["timezone"]),
+        timezone=as_toml(meter_settings["timezone"]),
         voltage_limits=_voltage_limits(grid),
         homes=homes,
     )
@@ -209,7 +208,7 @@ def _register_tables(
             f"outdoor_c = {outdoor_c}  # for heat pumps; that date's in a typical German year\n"
         )
     named = [customer.texts["group"] for customer in customers if "group" in customer.texts]
-    groups = [_toml_key(name) for name in dict.fromkeys([keys["group"], *named])]
+    groups = [as_toml_key(name) for name in dict.fromkeys([keys["group"], *named])]
     tables = [f"[homes.{group}]\n{_meter_table(group, meter_keys)}" for group in groups]
     return _REGISTER.format(
         keys=_key_lines(keys), outdoor=outdoor, groups="\n".join(tables), group=groups[0]
@@ -226,13 +225,9 @@ def _key_lines(keys: dict[str, Any], prefix: str = "") -> str:
     return "".join(
         _key_lines(value, f"{key}.")
         if isinstance(value, dict)
-        else f"{prefix}{_toml_key(key)} = {_toml(value)}\n"
+        else f"{prefix}{as_toml_key(key)} = {as_toml(value)}\n"
         for key, value in keys.items()
     )
-
-
-def _toml_key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
 
 
 def _path_in_case(case: Path, path: Path) -> str:
@@ -241,8 +236,3 @@ def _path_in_case(case: Path, path: Path) -> str:
     path = path.resolve()
     near = folder.parent in path.parents and len(folder.parts) > 2
     return Path(os.path.relpath(path, folder) if near else path).as_posix()
-
-
-def _toml(value: object) -> str:
-    """JSON spells texts, numbers and booleans as TOML does."""
-    return json.dumps(value, ensure_ascii=False)

@@ -1,20 +1,7 @@
 """The `dsoflex` command.
 
-study_commands      run, report, s2, cases
-analysis_commands   sweep, hosting, audit
-year_command        year
-appraise_command    appraise
-init_command        init
-input_commands      inspect, forecast
-home_commands       offer, check, respond
-study_output        what `run` prints
-analysis_output     what `sweep`, `hosting` and `audit` print
-sweep_flags         reads --vary, --days, --seeds and --grids
-format_flags        the flags that say how to read a time series file
-console             exit codes, shared options, tables, progress bars and output files
-
-It may import every other package, and none imports it. Commands import what they need when they
-run, so that help is quick. A command's docstring is its help text.
+Commands import what they need when they run, so that help is quick. A command's docstring is its
+help text.
 """
 
 import os

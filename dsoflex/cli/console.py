@@ -74,7 +74,7 @@ def print_table(
 
     def as_shown(cell: object) -> Text:
         """Escaped before the columns are measured, so that they stay in line."""
-        if cell is None:
+        if cell is None or cell == "–":
             return Text("–".encode(console.encoding, "ignore").decode(console.encoding) or "-")
         encoded = printable(cell).encode(console.encoding, "backslashreplace")
         return Text(encoded.decode(console.encoding))

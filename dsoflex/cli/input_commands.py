@@ -17,8 +17,7 @@ from dsoflex.cli.console import (
 )
 from dsoflex.cli.format_flags import meter_format, with_format_flags
 from dsoflex.core.errors import bad_input
-from dsoflex.core.notices import WARNING
-from dsoflex.core.wording import joined
+from dsoflex.core.notices import WARNING, joined
 
 if TYPE_CHECKING:
     import pandas as pd

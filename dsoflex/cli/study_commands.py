@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -77,19 +77,21 @@ def report(
     from dsoflex.report.appraisal.page import write_appraisal_report
     from dsoflex.report.page import write_report
     from dsoflex.report.year.page import write_year_report
-    from dsoflex.results.appraisal import holds_an_appraisal, read_appraisal
+    from dsoflex.results.appraisal import read_appraisal
     from dsoflex.results.folder import read_results
-    from dsoflex.results.year import holds_a_year, read_year
+    from dsoflex.results.store import kind_of
+    from dsoflex.results.year import read_year
 
-    if holds_a_year(results):
-        write = partial(write_year_report, read_year(results))
-    elif holds_an_appraisal(results):
-        write = partial(write_appraisal_report, read_appraisal(results))
-    else:
-        write = partial(write_report, read_results(results))
+    by_kind: dict[str, tuple[Callable, Callable]] = {
+        "study": (read_results, write_report),
+        "year": (read_year, write_year_report),
+        "appraisal": (read_appraisal, write_appraisal_report),
+    }
+    read, write = by_kind[kind_of(results)]
+    stored = read(results)
     out = out or results / "report.html"
     with output_file(out, *results.glob("*.json*"), *results.glob("*.csv")) as draft:
-        write(draft)
+        write(stored, draft)
     print(printable(f"Wrote {out}"))
 
 

@@ -1,7 +1,7 @@
 """What `dsoflex run` prints when a study is done."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dsoflex.cli.console import print_table, printable
 
@@ -11,19 +11,6 @@ if TYPE_CHECKING:
     from dsoflex.results.folder import Results
 
 _MAX_WARNINGS_SHOWN = 20
-# Title, key in the summary, and number format.
-_KPIS = [
-    ("Highest voltage (pu)", "max_vm_pu", ".4f"),
-    ("Lowest voltage (pu)", "min_vm_pu", ".4f"),
-    ("Highest loading (%)", "max_loading_percent", ".1f"),
-    ("Highest unbalance (%)", "max_unbalance_percent", ".2f"),
-    ("Violations", "violations", "d"),
-    ("Curtailment to clear them (kWh)", "curtailment_kwh", ".1f"),
-    ("Curtailment, mean of scenarios (kWh)", "mean_curtailment_kwh", ".1f"),
-    ("Load shedding to clear them (kWh)", "shedding_kwh", ".1f"),
-    ("Shedding, mean of scenarios (kWh)", "mean_shedding_kwh", ".1f"),
-    ("Scenarios safe all day", "safe_scenario_share", ".1%"),
-]
 # Title, column of the comparison, and number format.
 _COMPARISON_COLUMNS = [
     ("Violations", "violations", "d"),
@@ -43,12 +30,14 @@ _OPERATION_COLUMNS = [
 
 def print_study(results: "Results") -> None:
     """The verdict with its warnings, the key figures, and any comparison."""
+    from dsoflex.report.verdict import verdict
+
     summary = results.summary
     print(printable(f"\n{summary['name']}: {summary['homes']} homes on {summary['grid']}\n"))
-    print(printable("\n".join(_verdict_lines(results))))
+    print(printable("\n".join(verdict(results).brief)))
     _print_warnings(summary["warnings"])
     print()
-    _print_kpis(summary)
+    _print_kpis(results)
     if len(results.comparison):
         print()
         _print_comparison(results.comparison)
@@ -61,27 +50,16 @@ def _print_warnings(warnings: list[str]) -> None:
         print(f"Warning: {len(warnings) - _MAX_WARNINGS_SHOWN} more are in summary.json.")
 
 
-def _print_kpis(summary: dict[str, Any]) -> None:
-    before = summary["before"]
-    after = summary["after"] | {"safe_scenario_share": summary["safe_scenario_share"]}
-    limits = summary["limits"] | {"safe_scenario_share": summary["confidence"]}
-    columns = {"Limit": limits, "Before": before, "After": after}
-    if "stated" in summary:
-        columns["As in file"] = summary["stated"]
-    rows = []
-    for title, key, number_format in _KPIS:
-        if key not in before:
-            continue
-        if key.endswith("kwh") and not (before[key] or after[key]):
-            continue
-        rows.append(
-            [title, *(_cell(column.get(key), number_format) for column in columns.values())]
-        )
-    print_table(("", *columns), rows)
-    if "stated" in summary:
-        from dsoflex.results.verdict import reached_in_words
+def _print_kpis(results: "Results") -> None:
+    from dsoflex.report.tables import kpi_rows
+    from dsoflex.results.verdict import reached_in_words
 
-        print(f"As in file: the net at its own powers. {reached_in_words(summary['stated'])}")
+    stated = results.summary.get("stated")
+    header = ["", "Limit", "Before", "After", *(["As in file"] if stated else [])]
+    rows = kpi_rows(results, with_stated=bool(stated))
+    print_table(header, [[cell.text for cell in row] for row in rows])
+    if stated:
+        print(f"As in file: the net at its own powers. {reached_in_words(stated)}")
 
 
 def _cell(value: float | None, number_format: str) -> str | None:
@@ -90,47 +68,8 @@ def _cell(value: float | None, number_format: str) -> str | None:
     return None if value is None or math.isnan(value) else format(value, number_format)
 
 
-def _verdict_lines(results: "Results") -> list[str]:
-    summary = results.summary
-    verdict = summary["verdict"].replace("_", " ").capitalize()
-    if summary["rounds"]:
-        effort = (
-            f"{summary['changed_homes']} of {summary['homes']} homes confirmed a change in "
-            f"{summary['rounds']} rounds, shifting {summary['shifted_kwh']:.1f} kWh."
-        )
-    else:
-        effort = "No home was asked to change."
-    low, high = summary["safe_scenario_interval"]
-    lines = [
-        f"{verdict}. {effort}",
-        f"All limits hold all day in {summary['safe_scenario_share']:.1%} of "
-        f"{summary['test_scenarios']} fresh scenarios (95% interval {low:.1%} to {high:.1%}).",
-    ]
-    if actual := summary.get("actual"):
-        before = actual["before"]["violations"]
-        after = actual["after"]["violations"]
-        lines.append(f"Violations on the recorded day: {before} before, {after} after.")
-    remaining = results.violations.query("stage == 'after'")
-    lines += [_worst_of_kind(kind, violations) for kind, violations in remaining.groupby("kind")]
-    if not summary["after"]["relief_clears"]:
-        lines.append("Not even curtailment and load shedding can clear all of it.")
-    return lines
-
-
-def _worst_of_kind(kind: str, violations: "pd.DataFrame") -> str:
-    distance_to_limit = (violations["value"] - violations["limit"]).abs().fillna(0)
-    worst = violations.iloc[distance_to_limit.argmax()]
-    size = ""
-    if violations["value"].notna().any():
-        size = f", {worst['value']:.5g} against {worst['limit']:.5g}"
-    return (
-        f"Still {kind.replace('_', ' ')} ({len(violations)}): worst at {worst['element']}, "
-        f"{worst['worst_time']:%H:%M}{size}."
-    )
-
-
 def _print_comparison(comparison: "pd.DataFrame") -> None:
-    from dsoflex.results.comparison import cut_kwh, in_operation
+    from dsoflex.report.tables import cut_kwh, in_operation
 
     _print_methods(
         "Expected day", comparison.assign(cut_kwh=cut_kwh(comparison)), _COMPARISON_COLUMNS
@@ -139,7 +78,6 @@ def _print_comparison(comparison: "pd.DataFrame") -> None:
     if len(operated):
         print()
         _print_methods("In operation", operated, _OPERATION_COLUMNS)
-        print("Without control, batteries react to real power, so Before may differ.")
         print("Bill change: for the average home, against no control, at the case's tariff.")
 
 

@@ -92,9 +92,9 @@ def print_year(results: "YearResults") -> None:
 
 
 def _print_strategies(results: "YearResults") -> None:
-    from dsoflex.report.year.answer import amount
-    from dsoflex.report.year.strategies import STRATEGIES, is_estimated
+    from dsoflex.report.year.answer import amount, is_estimated
     from dsoflex.report.year.tables import BILL_TITLE, SUMS, bill_change
+    from dsoflex.simulation.strategies import STRATEGIES
 
     strategies = results.summary["strategies"]
     columns = strategies.values()
@@ -107,4 +107,4 @@ def _print_strategies(results: "YearResults") -> None:
             rows.append(["    +/-", *errors])
     bills = [None if of["mean_bill_change"] is None else bill_change(of) for of in columns]
     rows.append([BILL_TITLE, *bills])
-    print_table(["", *(STRATEGIES[key].name for key in strategies)], rows)
+    print_table(["", *(STRATEGIES[key].label for key in strategies)], rows)

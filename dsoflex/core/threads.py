@@ -1,9 +1,10 @@
-"""Running independent pieces of work side by side, and saying how far they are."""
+"""Running independent pieces of work side by side, and saying how far and how long they went."""
 
 import os
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from threading import Thread
 from typing import TypeVar
 
@@ -73,3 +74,17 @@ class Threads:
             # A daemon, so that Ctrl-C does not have to wait for it.
             Thread(target=run, daemon=True).start()
         return future
+
+
+class StageTimer:
+    """`seconds` holds the wall time of each stage, in the order in which they first ran."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Adds the block's wall time to the stage `name`."""
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start

@@ -2,15 +2,19 @@
 
 Each constraint and step gets the same quantile of its own deviation from the expected day. That
 one level is then set so that the share of scenarios with no violation anywhere is high enough.
+
+The deviations depend on who is called: a home that has confirmed a trajectory passes its forecast
+errors on to the meter, and one that is left alone meets them with its own control.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from dsoflex.dso.plan import MOVED_KW
 from dsoflex.dso.subnetwork import Subnetwork
 
 _AT_LIMIT = 0.3
@@ -36,6 +40,11 @@ class RiskBudget(NamedTuple):
         share = 1 - self.confidence - standard_errors * math.sqrt(variance * inverse_sizes)
         return min(max(int(share * self.scenarios), 0), self.scenarios - 1)
 
+    @property
+    def tolerated(self) -> int:
+        """A finished plan may fail in so many: a standard error above the confidence."""
+        return self.failures(min(self.aim, 1.0))
+
     def margin_rank(self, first_ranks: np.ndarray) -> int:
         """The rank of the least margins that keep the budget; see `first_ranks_beyond`."""
         allowed = self.failures()
@@ -53,7 +62,8 @@ def deviations(subnetwork: Subnetwork, dp_kw: np.ndarray, dq_kvar: np.ndarray) -
     expected = np.where(unknown, 0, expected)
     deviation = np.empty((len(dp_kw), *expected.shape), np.float32)
     for chunk in feeder.scenario_chunks(len(dp_kw)):
-        flow = feeder.solve(subnetwork.p_kw + dp_kw[chunk], subnetwork.q_kvar + dq_kvar[chunk])
+        p_kw = subnetwork.p_kw + dp_kw[chunk]
+        flow = feeder.solve_in_sequence(p_kw, subnetwork.q_kvar + dq_kvar[chunk])
         np.subtract(feeder.scaled_violation(flow), expected, out=deviation[chunk])
     deviation[:, unknown] = 0
     return deviation
@@ -103,9 +113,14 @@ class Tightening:
     Its methods take the subnetworks and, for each, a plan's change at the meters [home, step].
     """
 
-    quantiles: Sequence[DeviationQuantiles]
-    """For each subnetwork, with one rank more than the confidence itself allows failures."""
+    quantiles: Callable[[int, frozenset[str]], DeviationQuantiles]
+    """Of the subnetwork at a position, if these of its homes are called and the others left alone.
+
+    They have one rank more than the confidence itself allows failures.
+    """
     budget: RiskBudget
+    holding: frozenset[str] = frozenset()
+    """The homes that are called even without a change."""
 
     def with_aim(self, standard_errors: float) -> Self:
         return replace(self, budget=self.budget._replace(aim=standard_errors))
@@ -116,7 +131,8 @@ class Tightening:
             subnetwork.margin - _violation(subnetwork, change_kw)
             for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True)
         ]
-        return int((self._first_ranks(rooms) < self.quantiles[0].largest.shape[-1]).sum())
+        tails = self._tails(subnetworks, changes_kw)
+        return int((self._first_ranks(tails, rooms) < tails[0].largest.shape[-1]).sum())
 
     def falls_short(
         self, subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]
@@ -126,8 +142,8 @@ class Tightening:
             subnetwork.margin - _violation(subnetwork, change_kw).clip(max=0)
             for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True)
         ]
-        failing = self._first_ranks(rooms) <= self.budget.failures()
-        return bool(failing.sum() > self.budget.failures(min(self.budget.aim, 1.0)))
+        first_ranks = self._first_ranks(self._tails(subnetworks, changes_kw), rooms)
+        return bool((first_ranks <= self.budget.failures()).sum() > self.budget.tolerated)
 
     def margins(
         self, subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]
@@ -141,11 +157,25 @@ class Tightening:
         for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True):
             violation = _violation(subnetwork, change_kw)
             rooms.append(np.where(violation >= -_AT_LIMIT, 0, subnetwork.margin - violation))
-        rank = self.budget.margin_rank(self._first_ranks(rooms))
-        return [quantiles.largest[..., rank].astype(float) for quantiles in self.quantiles]
+        tails = self._tails(subnetworks, changes_kw)
+        rank = self.budget.margin_rank(self._first_ranks(tails, rooms))
+        return [tail.largest[..., rank].astype(float) for tail in tails]
 
-    def _first_ranks(self, rooms: Sequence[np.ndarray]) -> np.ndarray:
-        pairs = zip(self.quantiles, rooms, strict=True)
+    def _tails(
+        self, subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]
+    ) -> list[DeviationQuantiles]:
+        tails = []
+        for position, subnetwork in enumerate(subnetworks):
+            is_moved = np.abs(changes_kw[position]).max(axis=1) > MOVED_KW
+            pairs = zip(subnetwork.homes, is_moved, strict=True)
+            called = frozenset(name for name, moves in pairs if moves or name in self.holding)
+            tails.append(self.quantiles(position, called))
+        return tails
+
+    def _first_ranks(
+        self, tails: Sequence[DeviationQuantiles], rooms: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        pairs = zip(tails, rooms, strict=True)
         count = self.budget.scenarios
         return np.min([tail.first_ranks_beyond(room, count) for tail, room in pairs], axis=0)
 

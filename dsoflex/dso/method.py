@@ -1,4 +1,4 @@
-"""The settings of the DSO's planning."""
+"""The settings of the DSO's planning and of its envelopes."""
 
 from typing import Literal
 
@@ -53,3 +53,13 @@ class Method(Settings):
     def uses_models(self) -> bool:
         """Whether it looks at the offers' R² and bounds at all."""
         return self.name in ("epso", "surrogate") or self.model_proposals
+
+
+class EnvelopeSettings(Settings):
+    """The limits at each home's meter that `envelopes.csv` holds."""
+
+    sharing: Literal["equal", "rating", "total"] = "equal"
+    """How the headroom beyond the confirmed power is shared: `equal`, by each home's `rating`, or
+    for the greatest `total`."""
+    connection_kw: float = Field(43.5, gt=0, le=1e5)
+    """No limit is raised beyond this. It is three phases of 63 A."""

@@ -4,8 +4,12 @@ Round 1 asks each home for a trajectory. Rounds before the last ask for more, by
 offers' models, and their answers are new candidates. The last asks only for certified trajectories.
 It comes at `max_rounds`, or sooner once a later round of bands has gained less than 1 % of the
 flexibility's value. If a home drops out in it, the others are asked again.
+
+A home that has confirmed nothing is left to its own control. If that control is what makes the plan
+fail too often, one more round asks such homes to hold their default.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +22,7 @@ from dsoflex.dso.margins import Tightening
 from dsoflex.dso.method import Method
 from dsoflex.dso.plan import SubnetworkPlan
 from dsoflex.dso.planner import replanned
-from dsoflex.dso.requests import Phase, Proposal, propose
+from dsoflex.dso.requests import Phase, Proposal, hold_request, propose
 from dsoflex.dso.responses import Exchange, Record, Round, learn
 from dsoflex.dso.subnetwork import EXPECTED, TIGHTENED, Subnetwork
 from dsoflex.exchange.messages import Request, Response
@@ -27,6 +31,10 @@ _SMALL_GAIN = 0.01
 _CLOSING_REVIEWS = 2
 _LOWER_AIMS = (0.0, 1.25)
 """In standard errors above the confidence. Once one is out of reach, no higher one is tried."""
+_HOLDING_SHARES = (0.25, 0.5)
+"""Of the homes that are left alone, these shares are tried before all are asked to hold."""
+_WORTH_HOLDING = 0.75
+"""Where the confidence stays out of reach, holding must bring failures down to this share."""
 
 Ask = Callable[[list[Request]], list[Response | None]]
 """Sends a round's requests. None stands for silence, or for a message that was refused."""
@@ -89,8 +97,13 @@ def negotiate(
         elif phase is Phase.EXPLORING:
             phase = Phase.SETTLING
         if phase is Phase.CLOSING and all_accepted:
-            return informed, Record(rounds)
+            plans = plans._replace(all=informed)
+            break
         plans = dso.plan(dso.with_fitted_margins(informed) or informed)
+
+    if requests := dso.hold_requests(plans.all, len(rounds) + 1):
+        informed, this_round = learn(plans.all, list(map(Exchange, requests, ask(requests))))
+        return informed, Record([*rounds, this_round])
     return plans.all, Record(rounds)
 
 
@@ -142,8 +155,38 @@ class _Dso:
         failures = [self.tightening.failures(*_changes(*outcome)) for outcome in outcomes]
         return _adopted(*outcomes[int(np.argmin(failures))])
 
+    def hold_requests(self, plans: Sequence[SubnetworkPlan], number: int) -> list[Request]:
+        """For as few homes as will do, first those whose power matters most to the grid."""
+        tightening = self.tightening
+        worth = {
+            home.offer.home: np.abs(prices).sum()
+            for plan in plans
+            for home, prices in zip(plan.homes, plan.solution.shadow_prices, strict=True)
+            if home.is_open and not home.committed and home.offer.self_consumption
+        }
+        if tightening is None or not worth:
+            return []
+        ranked = sorted(worth, key=worth.__getitem__, reverse=True)
+        subnetworks = [plan.subnetwork for plan in plans]
+        changes_kw = [plan.committed_kw for plan in plans]
+
+        def failures(count: int) -> int:
+            holding = replace(tightening, holding=frozenset(ranked[:count]))
+            return holding.failures(subnetworks, changes_kw)
+
+        tolerated = tightening.budget.tolerated
+        if failures(0) <= tolerated:
+            return []
+        enough = max(failures(len(ranked)), tolerated)
+        if enough > max(tolerated, _WORTH_HOLDING * failures(0)):
+            return []
+        counts = [math.ceil(share * len(ranked)) for share in _HOLDING_SHARES]
+        holding = set(ranked[: next((n for n in counts if failures(n) <= enough), len(ranked))])
+        offers = [home.offer for plan in plans for home in plan.homes]
+        return [hold_request(offer, number) for offer in offers if offer.home in holding]
+
     def _reviewed(self, plans: _Plans, number: int) -> tuple[_Plans, list[Proposal]]:
-        """One trajectory a home can use room that blends left free, so margins are reviewed."""
+        """Refits the margins after the OPF is rounded to one trajectory for each home."""
         proposals = self._propose(plans, number, Phase.CLOSING)
         for _ in range(_CLOSING_REVIEWS):
             subnetworks, changes_kw = _changes(plans, proposals)

@@ -54,6 +54,12 @@ class SubnetworkPlan:
         return np.array([home.change_kw[0] for home in self.homes])
 
     @property
+    def committed_kw(self) -> np.ndarray:
+        """The change at each meter that its home has agreed to, [home, step]."""
+        changes_kw = [home.change_kw[home.committed] for home in self.homes]
+        return np.reshape(changes_kw, (-1, len(self.subnetwork.p_kw)))
+
+    @property
     def is_open(self) -> np.ndarray:
         """[home]: whether it is still worth asking."""
         return np.array([home.is_open for home in self.homes], bool)

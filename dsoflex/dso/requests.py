@@ -30,7 +30,7 @@ class Phase(Enum):
     """Only certified trajectories are asked for."""
 
 
-_HOPE = {Phase.EXPLORING: 3.0, Phase.SETTLING: 1.5, Phase.CLOSING: 1.0}
+_SHIFT_ALLOWANCE = {Phase.EXPLORING: 3.0, Phase.SETTLING: 1.5, Phase.CLOSING: 1.0}
 """How many times the allowance for extra energy a plan may use, in the hope of cheaper answers."""
 _RESERVE = {Phase.EXPLORING: 0.5, Phase.SETTLING: 1.0}
 """How many times a plan on the offers' models makes up for the last answers' shortfall."""
@@ -48,7 +48,7 @@ def propose(plan: SubnetworkPlan, method: Method, number: int, phase: Phase) -> 
     """The requests of round `number`, from the best plan on what the homes have certified."""
     burden = Burden.beside(plan.shifted_kwh, plan.is_moved.sum(), method.extra_shift_share)
     if method.name == "hybrid" and (number > 1 or phase is Phase.CLOSING):
-        plan = with_fewer_homes(plan, method, _HOPE[phase])
+        plan = with_fewer_homes(plan, method, _SHIFT_ALLOWANCE[phase])
 
     sends_bands = method.bands and method.name != "surrogate" and phase is not Phase.CLOSING
     requests = []
@@ -103,11 +103,17 @@ def _bands(plan: SubnetworkPlan, number: int, phase: Phase) -> list[Band]:
 
 
 def _trajectory_requests(plan: SubnetworkPlan, picks: list[Pick], number: int) -> list[Request]:
+    """A home that has agreed to something, and is no longer needed, is released."""
     return [
-        _request(home.offer, number, trajectory_kw=pick.x_kw)
+        _request(home.offer, number, trajectory_kw=pick.x_kw, release=pick.candidate == 0)
         for home, pick in zip(plan.homes, picks, strict=True)
         if pick.candidate != home.committed
     ]
+
+
+def hold_request(offer: Offer, number: int) -> Request:
+    """Asks a home to run its default whatever comes, in place of its own control."""
+    return _request(offer, number, trajectory_kw=offer.default_kw)
 
 
 def _band_request(offer: Offer, band: Band, number: int) -> Request:
@@ -123,6 +129,7 @@ def _request(
     number: int,
     *,
     trajectory_kw: np.ndarray | None = None,
+    release: bool = False,
     lower_kw: list[float | None] | None = None,
     upper_kw: list[float | None] | None = None,
 ) -> Request:
@@ -132,6 +139,7 @@ def _request(
         round=number,
         horizon=offer.horizon,
         trajectory_kw=trajectory_kw,
+        release=True if release and offer.self_consumption else None,
         lower_kw=lower_kw,
         upper_kw=upper_kw,
         meter_lower_kw=_at_meter(offer, lower_kw),

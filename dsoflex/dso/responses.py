@@ -105,6 +105,16 @@ class Record:
         return {r.home: r.trajectory_kw for r in requests if r.trajectory_kw is not None}
 
     @property
+    def under_order(self) -> set[str]:
+        """The homes whose last accepted trajectory stands: not released, and not declined since."""
+        stands = {}
+        for exchange in self._exchanges:
+            request, response = exchange
+            if exchange.commits or (response and response.status == "declined"):
+                stands[request.home] = exchange.commits and not request.release
+        return {name for name in stands if stands[name]}
+
+    @property
     def dropped_out(self) -> dict[str, str]:
         """The homes that left, and how."""
         return {name: how for past in self.rounds for name, how in past.dropped_out.items()}

@@ -169,7 +169,7 @@ class Subnetwork:
         return self.feeder.sensitivity(p_kw, q_kvar, step, constraints, reactive=reactive)
 
     def _solve(self, added_kw: Added, added_kvar: Added = 0.0) -> np.ndarray:
-        flow = self.feeder.solve(self.p_kw + added_kw, self.q_kvar + added_kvar)
+        flow = self.feeder.solve_in_sequence(self.p_kw + added_kw, self.q_kvar + added_kvar)
         return self.feeder.scaled_violation(flow)
 
 

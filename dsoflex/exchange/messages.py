@@ -9,7 +9,7 @@ from dsoflex.core.horizon import Horizon, instants_at
 from dsoflex.core.settings import Settings
 from dsoflex.exchange.bounds import Bounds
 from dsoflex.exchange.fields import Matrix, Message, Number, Vector, require_length
-from dsoflex.exchange.reaction import Reaction
+from dsoflex.exchange.reaction import Reaction, SelfConsumption
 from dsoflex.exchange.surrogate import Surrogate
 
 SAME_TRAJECTORY_KW = 1e-4
@@ -42,7 +42,7 @@ class Offer(Message):
     base_kw: Vector
     """Expected power at the meter, less the default trajectory."""
     default_kw: Vector
-    """The trajectory that the home runs when left alone."""
+    """The trajectory that the home expects to run when left alone."""
     surrogate: Surrogate | None = None
     """The SVDD model of its feasible trajectories."""
     bounds: Bounds | None = None
@@ -52,7 +52,11 @@ class Offer(Message):
     meters_kw: Matrix | None = None
     """Expected meter power under each of them, where that is not `base_kw` plus the trajectory."""
     reaction: Reaction | None = None
-    """How the meter reacts to PV surplus. Left out, the devices draw the same in any weather."""
+    """How the meter reacts to PV surplus on top of a trajectory. Left out, a trajectory draws the
+    same in any weather."""
+    self_consumption: SelfConsumption | None = None
+    """How the home's own control reacts while it has confirmed nothing. Left out, the home then
+    runs its default as it would any trajectory."""
     error_rates: ErrorRates | None = None
     """How far `surrogate` and `bounds` together can be trusted."""
     wants_meter_band: bool | None = None
@@ -90,6 +94,7 @@ class Offer(Message):
             trajectories_kw=self.trajectories_kw,
             support_vectors_kw=self.surrogate.support_vectors_kw if self.surrogate else None,
             expected_kw=self.reaction.expected_kw if self.reaction else None,
+            more_kw=self.self_consumption.more_kw if self.self_consumption else None,
             min_kw=self.bounds.min_kw if self.bounds else None,
         )
         certified_shape = None if self.trajectories_kw is None else self.trajectories_kw.shape
@@ -147,6 +152,10 @@ class Request(Message):
     """If given, a home with other steps refuses the request."""
     trajectory_kw: Vector | None = None
     """The trajectory that the home is asked to run."""
+    release: bool | None = None
+    """If true, `trajectory_kw` is the default, and the home is left alone again. Only a home whose
+    offer has `self_consumption` is sent this field; without it, such a home is to hold the
+    trajectory, even if that is its default."""
     lower_kw: list[Number | None] | None = None
     """The band's lower edge; null leaves a step open. The answer to a band is not yet an order."""
     upper_kw: list[Number | None] | None = None
@@ -171,6 +180,8 @@ class Request(Message):
             meter_lower_kw=self.meter_lower_kw,
             meter_upper_kw=self.meter_upper_kw,
         )
+        if self.release and has_band:
+            raise ValueError("release goes with trajectory_kw, not with a band")
         if self.meter_lower_kw is not None and self.lower_kw is None:
             raise ValueError("meter_lower_kw only restates lower_kw, which is missing")
         if self.meter_upper_kw is not None and self.upper_kw is None:
@@ -206,7 +217,7 @@ class Response(Message):
     status: Literal["accepted", "counter_offer", "timed_out", "declined"]
     """`accepted`: the request is met. `counter_offer`: it is not, and this is the nearest.
     `timed_out`: the home could not tell in time, and this is the nearest that it found.
-    `declined`: the home takes no part, and runs its default. That covers its other requests."""
+    `declined`: the home takes no part, and is left alone. That covers its other requests."""
     trajectory_kw: Vector | None = None
     """A trajectory that the home can run. Left out only when it declines."""
     meter_kw: Vector | None = None

@@ -1,4 +1,4 @@
-"""How a home's meter reacts to PV surplus, whatever device lies behind it."""
+"""How a home's meter reacts to the load and sun that come, whatever device lies behind it."""
 
 from typing import Self
 
@@ -30,4 +30,25 @@ class Reaction(Settings):
                 raise ValueError(f"{name} must not be negative")
         if not len(self.room_kwh) or (np.diff(self.room_kwh) < 0).any():
             raise ValueError("room_kwh must hold at least one value, and must not fall")
+        return self
+
+
+class SelfConsumption(Settings):
+    """Left alone, the home strays from its default to keep its meter at zero, as far as it can."""
+
+    more_kw: Vector
+    """How much more than expected it can draw in each step."""
+    less_kw: Vector
+    """How much less."""
+    more_kwh: Vector
+    """How much more than expected it can have drawn in all by the end of each step."""
+    less_kwh: Vector
+    """How much less."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require_length(len(self.more_kw), "steps", **dict(self))
+        for name, values in self:
+            if (values < 0).any():
+                raise ValueError(f"{name} must not be negative")
         return self

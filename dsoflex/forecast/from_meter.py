@@ -9,8 +9,8 @@ import pandas as pd
 
 from dsoflex.core.errors import InputProblems, bad_input, suggestion
 from dsoflex.core.horizon import local_instant
+from dsoflex.core.notices import quoted_names
 from dsoflex.core.size_limits import MAX_SCENARIOS
-from dsoflex.core.wording import quoted_names
 from dsoflex.forecast.backtest import backtest
 from dsoflex.forecast.copula import Noise, sample
 from dsoflex.forecast.models import Forecast, ForecastSettings, Kind, NoHistoryError, forecast

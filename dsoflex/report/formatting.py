@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dsoflex.report.charts.primitives import clock_labels
 from dsoflex.results.folder import Results
+from dsoflex.simulation.strategies import STRATEGIES
 
 MISSING = "–"
 VIOLATION_KINDS = {
@@ -23,14 +24,10 @@ VIOLATION_KINDS = {
 """For each kind of violation, its name and the form of its values."""
 
 _METHOD_NAMES = {
-    "no control": "No control",
-    "export cap": "Export cap",
-    "dimming": "Dimming",
     "R² alone": "R² alone",
     "epso": "Swarm",
     "opf": "OPF",
     "hybrid": "Swarm around OPF",
-    "envelopes": "Envelopes",
     "all-knowing": "All-knowing planner",
 }
 
@@ -85,8 +82,9 @@ def violation_place(violation: dict[str, Any]) -> str:
 
 def method_names(results: Results) -> list[str]:
     """A name for each row of the comparison. The study's own method is marked."""
+    labels = _METHOD_NAMES | {kind.label.lower(): kind.label for kind in STRATEGIES.values()}
     names = []
     for method in results.comparison["method"]:
-        name = _METHOD_NAMES.get(method, method)
+        name = labels.get(method, method)
         names.append(f"{name} (this plan)" if method == results.summary["method"] else name)
     return names

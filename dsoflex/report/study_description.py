@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dsoflex.core.wording import joined
+from dsoflex.core.notices import joined
 from dsoflex.home.devices.equipment import Equipment
 from dsoflex.report.formatting import (
     counted,

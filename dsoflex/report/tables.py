@@ -14,7 +14,6 @@ from dsoflex.report.formatting import (
     percent,
     violation_place,
 )
-from dsoflex.results.comparison import cut_kwh, in_operation
 from dsoflex.results.folder import Results
 
 _UNITS = {"kw": "kW", "kwh": "kWh", "pu": "pu", "percent": "%"}
@@ -29,8 +28,8 @@ _KPIS = [
     ("Load to shed to clear them", "shedding_kwh", "{:,.1f} kWh"),
 ]
 _SCENARIO_MEANS = {
-    "Across scenarios: mean PV to curtail": "mean_curtailment_kwh",
-    "Across scenarios: mean load to shed": "mean_shedding_kwh",
+    "PV to curtail, mean of scenarios": "mean_curtailment_kwh",
+    "Load to shed, mean of scenarios": "mean_shedding_kwh",
 }
 
 
@@ -39,8 +38,11 @@ class KpiCell(NamedTuple):
     breaks_limit: bool = False
 
 
-def kpi_rows(results: Results) -> list[list[KpiCell]]:
-    """The key figures, as rows of title, limit, before and after."""
+def kpi_rows(results: Results, *, with_stated: bool = False) -> list[list[KpiCell]]:
+    """The key figures of the page and the terminal, as rows of title, limit, before and after.
+
+    `with_stated` adds, where it has such a figure, the net at the powers of its file.
+    """
     summary = results.summary
     limits = summary["limits"]
     before = summary["before"]
@@ -53,6 +55,8 @@ def kpi_rows(results: Results) -> list[list[KpiCell]]:
             continue
         limit_text = template.format(limits[key]) if key in limits else ""
         cells = [_kpi_cell(stage, limits, key, template) for stage in (before, after)]
+        if with_stated and key in summary["stated"]:
+            cells.append(_kpi_cell(summary["stated"], limits, key, template))
         rows.append([KpiCell(title), KpiCell(limit_text), *cells])
     rows.append(_safe_scenarios_row(summary))
     for title, key in _SCENARIO_MEANS.items():
@@ -87,10 +91,10 @@ def _kpi_cell(stage: dict[str, Any], limits: dict[str, float], key: str, templat
 
 def _safe_scenarios_row(summary: dict[str, Any]) -> list[KpiCell]:
     confidence = summary["confidence"]
-    limit_text = f"at least {percent(confidence)}" if confidence else ""
+    limit_text = percent(confidence) if confidence else ""
     shares = (summary["before"]["safe_scenario_share"], summary["safe_scenario_share"])
     cells = [KpiCell(percent(share), breaks_limit=share < confidence) for share in shares]
-    return [KpiCell("Across scenarios: safe all day"), KpiCell(limit_text), *cells]
+    return [KpiCell("Scenarios safe all day"), KpiCell(limit_text), *cells]
 
 
 def violations_by_size(results: Results, stage: str) -> pd.DataFrame:
@@ -172,3 +176,30 @@ def _cell_text(value: object) -> str:
     if isinstance(value, float):
         return formatted(round(value, 4), "{:.10g}")
     return MISSING if value is None or value is pd.NA else str(value)
+
+
+def cut_kwh(comparison: pd.DataFrame, prefix: str = "") -> pd.Series:
+    """All PV and load that is switched off on the expected day; `cautious_` adds the margins."""
+    by_dso_kwh = comparison[f"{prefix}curtailment_kwh"] + comparison[f"{prefix}shedding_kwh"]
+    return by_dso_kwh + comparison["capped_kwh"]
+
+
+def in_operation(comparison: pd.DataFrame) -> pd.DataFrame:
+    """The methods that were run on fresh scenarios, and perhaps on the recorded day.
+
+    Empty for results of version 0.1.
+    """
+    if "safe_scenario_share" not in comparison:
+        return pd.DataFrame()
+    rows = comparison.dropna(subset="safe_scenario_share")
+    table = pd.DataFrame({"method": rows["method"], "safe_share": rows["safe_scenario_share"]})
+    prefixes = ["mean"]
+    if "actual_safe" in rows:
+        prefixes.append("actual")
+        table["actual_safe"] = rows["actual_safe"].astype(str) == "True"
+    for prefix in prefixes:
+        # Here the curtailment already holds what the owners curtail themselves.
+        curtailed_kwh = rows[f"{prefix}_curtailment_kwh"]
+        table[f"{prefix}_cut_kwh"] = curtailed_kwh + rows[f"{prefix}_shedding_kwh"]
+        table[f"{prefix}_bill_change"] = rows[f"{prefix}_bill_change"]
+    return table

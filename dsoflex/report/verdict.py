@@ -4,11 +4,11 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from dsoflex.core.wording import joined
+from dsoflex.core.notices import joined
 from dsoflex.report.formatting import (
     MISSING,
+    VIOLATION_KINDS,
     counted,
     percent,
 )
@@ -19,16 +19,18 @@ from dsoflex.results.verdict import falls_short, reached_in_words, verdict_of
 Summary = dict[str, Any]
 
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=\d) (?=kWh?\b|pu\b|round)")
+_BEYOND_RELIEF = "Not even curtailing PV and shedding load can clear all of it."
 _HOME_STATUSES = {
     "changed": "Shifts {:,.2f} kWh.",
-    "unchanged": "Keeps its default.",
+    "holding": "Holds its default, whatever load and sun come.",
+    "unchanged": "Is left alone.",
     "inflexible": "Offers no flexibility.",
     "dropped_out": "Dropped out of the negotiation.",
 }
 
 
 class Verdict(NamedTuple):
-    """The answer at the top of the report."""
+    """The answer at the top of the report, and in the terminal."""
 
     tone: str
     """`good`, `doubtful` or `bad`."""
@@ -36,6 +38,8 @@ class Verdict(NamedTuple):
     lead: str
     parts: dict[str, list[str]]
     """Paragraphs under their headings."""
+    brief: list[str]
+    """The verdict's name, and the first of those sentences, for the terminal."""
 
 
 def verdict(results: Results) -> Verdict:
@@ -45,10 +49,15 @@ def verdict(results: Results) -> Verdict:
         "What it took": _effort(results),
         "What remains": _remainder(results),
     }
+    name = verdict_of(summary).replace("_", " ").capitalize()
+    brief = [f"{name}. {_calls(summary)}", _safe_scenarios(summary), *_recorded_day(summary)]
+    brief += [f"Still {kind.replace('_', ' ')}: {text}" for kind, text in _worst_by_kind(results)]
+    if not summary["after"]["relief_clears"]:
+        brief.append(_BEYOND_RELIEF)
     for heading, lines in parts.items():
         parts[heading] = [_SPACE_BEFORE_UNIT.sub("\N{NO-BREAK SPACE}", line) for line in lines]
     tone, headline = _tone_and_headline(summary)
-    return Verdict(tone, headline, _lead(summary), parts)
+    return Verdict(tone, headline, _lead(summary), parts, brief)
 
 
 def _tone_and_headline(summary: Summary) -> tuple[str, str]:
@@ -61,6 +70,8 @@ def _tone_and_headline(summary: Summary) -> tuple[str, str]:
         return "doubtful", "At risk: the recorded day breaks a limit"
     if summary["changed_homes"]:
         return "good", "Safe, with the homes' flexibility"
+    if _holding_homes(summary):
+        return "good", "Safe, if some homes hold their default"
     return "good", "Safe, and no home has to change"
 
 
@@ -71,7 +82,7 @@ def _violations(number: int) -> str:
 def _lead(summary: Summary) -> str:
     before = summary["before"]["violations"]
     after = summary["after"]["violations"]
-    if not summary["changed_homes"] and before == after:
+    if not (summary["changed_homes"] or _holding_homes(summary)) and before == after:
         return f"On the expected day the feeder has {_violations(before)}."
     opening = f"With the homes left alone, the feeder has {_violations(before)} on the expected day"
     if before or after:
@@ -85,24 +96,29 @@ def _lead(summary: Summary) -> str:
     )
 
 
-def _certainty(summary: Summary) -> list[str]:
+def _safe_scenarios(summary: Summary) -> str:
     low, high = map(percent, summary["safe_scenario_interval"])
+    return (
+        f"All limits hold all day in {percent(summary['safe_scenario_share'])} of "
+        f"{summary['test_scenarios']:,} fresh scenarios (95% interval {low} to {high})."
+    )
+
+
+def _recorded_day(summary: Summary) -> list[str]:
+    """Empty if the data lacks the day."""
+    if "actual" not in summary:
+        return []
+    before, after = (summary["actual"][stage]["violations"] for stage in ("before", "after"))
+    return [f"Violations on the recorded day: {before} before, {after} after."]
+
+
+def _certainty(summary: Summary) -> list[str]:
     if summary["confidence"]:
         aim = f"The aim was {percent(summary['confidence'])}."
     else:
         aim = "The plan aimed at the expected day alone."
-    lines = [
-        f"All limits hold all day in {percent(summary['safe_scenario_share'])} of "
-        f"{summary['test_scenarios']:,} fresh scenarios, which the planning never saw "
-        f"(95% interval: {low} to {high}). {aim}"
-    ]
-    if actual := summary.get("actual"):
-        before = actual["before"]["violations"]
-        after = actual["after"]["violations"]
-        replay = f"The recorded day, with the load and sun that came, has {_violations(after)}."
-        if summary["changed_homes"]:
-            replay += f" Without the plan it has {before or 'none'}."
-        lines.append(replay)
+    lines = [f"{_safe_scenarios(summary)} The planning never saw them. {aim}"]
+    lines += _recorded_day(summary)
     if stated := summary.get("stated"):
         lines.append(f"{_as_stated(stated)} {reached_in_words(stated)}")
     return lines
@@ -118,21 +134,31 @@ def _as_stated(stated: Summary) -> str:
     )
 
 
+def _holding_homes(summary: Summary) -> int:
+    """Those that are called without a change. Results of version 0.2 have none."""
+    return max(summary.get("called_homes", 0) - summary["changed_homes"], 0)
+
+
+def _calls(summary: Summary) -> str:
+    if not summary["rounds"]:
+        return "No home was asked to change."
+    text = (
+        f"{summary['changed_homes']:,} of {counted(summary['homes'], 'home')} confirmed a change "
+        f"in {counted(summary['rounds'], 'round')}, shifting {summary['shifted_kwh']:,.1f} kWh."
+    )
+    if holding := _holding_homes(summary):
+        text += f" {counted(holding, 'home')} agreed to hold the default."
+    return text
+
+
 def _effort(results: Results) -> list[str]:
     summary = results.summary
     if not summary["homes"]:
         return ["Nothing: the study has no homes that could help."]
-    if not summary["rounds"]:
-        return [f"Nothing: of {counted(summary['homes'], 'home')}, none was asked to change."]
-    rounds = counted(summary["rounds"], "round")
-    changed = summary["changed_homes"]
-    if not changed:
-        return [f"After {rounds} of requests, no home confirmed a change."]
-    lines = [
-        f"{changed:,} of {counted(summary['homes'], 'home')} confirmed a change in {rounds} of "
-        f"requests. The plan shifts {summary['shifted_kwh']:,.1f} kWh in time, at most "
-        f"{results.homes['shifted_kwh'].max():,.1f} kWh in one home."
-    ]
+    if not summary["changed_homes"]:
+        return [_calls(summary)]
+    most_kwh = results.homes["shifted_kwh"].max()
+    lines = [f"{_calls(summary)} One home shifts at most {most_kwh:,.1f} kWh."]
     expected = _remedial_action(summary["before"], with_margins=False)
     with_margins = _remedial_action(summary["before"], with_margins=True)
     needs = []
@@ -148,8 +174,8 @@ def _effort(results: Results) -> list[str]:
 def _remainder(results: Results) -> list[str]:
     summary = results.summary
     after = summary["after"]
-    kinds = violations_by_size(results, "after").groupby("kind", sort=False)
-    lines = [_worst_of_kind(rows) for _, rows in kinds] or ["No violation on the expected day."]
+    lines = [f"{VIOLATION_KINDS[kind][0]}: {text}" for kind, text in _worst_by_kind(results)]
+    lines = lines or ["No violation on the expected day."]
     if breaches := recorded_breaches(summary):
         lines.append(f"On the recorded day: {joined(breaches)}.")
     if "planned" in summary and after["violations"] != summary["planned"]["violations"]:
@@ -158,7 +184,7 @@ def _remainder(results: Results) -> list[str]:
             "difference comes from surprises, or from homes that did not deliver."
         )
     if not after["relief_clears"]:
-        lines.append("Not even curtailing PV and shedding load can clear all of it.")
+        lines.append(_BEYOND_RELIEF)
     elif action := _remedial_action(after, with_margins=False):
         lines.append(f"To clear it, the operator would have to {action}.")
     elif action := _remedial_action(after, with_margins=True):
@@ -166,12 +192,17 @@ def _remainder(results: Results) -> list[str]:
     return lines
 
 
-def _worst_of_kind(violations: pd.DataFrame) -> str:
-    row = violations.iloc[0]
-    other_count = len(violations) - 1
-    size = "" if row["value"] == MISSING else f" ({row['value']} against {row['limit']})"
-    others = f", and at {counted(other_count, 'other place')}" if other_count else ""
-    return f"{row['kind']}: {row['place']} at {row['time']}{size}{others}."
+def _worst_by_kind(results: Results) -> list[tuple[str, str]]:
+    """Each kind of violation that remains, and where it is worst."""
+    kind_of_title = {title: kind for kind, (title, _) in VIOLATION_KINDS.items()}
+    worst = []
+    for title, violations in violations_by_size(results, "after").groupby("kind", sort=False):
+        row = violations.iloc[0]
+        other_count = len(violations) - 1
+        size = "" if row["value"] == MISSING else f" ({row['value']} against {row['limit']})"
+        others = f", and at {counted(other_count, 'other place')}" if other_count else ""
+        worst.append((kind_of_title[title], f"{row['place']} at {row['time']}{size}{others}."))
+    return worst
 
 
 def _remedial_action(stage: Summary, *, with_margins: bool) -> str:

@@ -1,26 +1,22 @@
 """The results of a study, in memory and as a folder."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-from zoneinfo import ZoneInfo
+from typing import Any, ClassVar
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from dsoflex.core.errors import bad_input
-from dsoflex.core.output_folder import check_finished
-from dsoflex.core.safe_csv import write_csv
 from dsoflex.exchange.files import as_message, file_stem, read_offer
 from dsoflex.exchange.messages import Offer, Request, Response
-from dsoflex.grid.io.reading import read_grid
-from dsoflex.results.files import read_json, read_or_refuse, read_summary, read_table, write_json
-from dsoflex.results.year import holds_a_year
+from dsoflex.results import store
 
 SCENARIO_QUANTILES = (0.05, 0.95)
 """The quantiles over the fresh scenarios that `day.csv` gives as `low` and `high`."""
+_ROUNDING_KW = 0.001
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +25,8 @@ class Results:
 
     Each table is also a CSV file of the same name; the docs list their columns.
     """
+
+    _kind: ClassVar[str] = "study"
 
     summary: dict[str, Any]
     schedules: pd.DataFrame
@@ -61,70 +59,66 @@ class Results:
         return f"<Results of {self.summary['name']}: {self.summary['status']}>"
 
 
-TABLES = [entry.name for entry in fields(Results) if entry.type is pd.DataFrame]
-FILES = [
-    *(f"{name}.csv" for name in TABLES),
-    "summary.json",
-    "case.json",
-    "network.json",
-    "messages.jsonl",
-    "base_scenarios.npz",
-]
-"""What `write_results` may write, apart from the offers."""
+TABLES = store.table_names(Results)
+FILES = store.file_names(Results, "network.json", "messages.jsonl", "base_scenarios.npz")
+"""What a results folder may hold, apart from the offers."""
 
 
 def write_results(results: Results, folder: Path) -> None:
-    """Writes the `FILES` and an offer for each home into an empty folder."""
-    for name in TABLES:
-        table = getattr(results, name)
-        if len(table.columns):
-            write_csv(table, folder / f"{name}.csv")
-    pp.to_json(results.network, str(folder / "network.json"))
+    """Writes all but the report into an empty folder."""
+    store.write_shared(results, folder, {"network": results.network})
     (folder / "offers").mkdir()
     for name, offer in results.offers.items():
         (folder / "offers" / f"{file_stem(name)}.json").write_text(offer.to_json(), "utf-8")
     lines = "".join(message.to_json() + "\n" for message in results.messages)
     (folder / "messages.jsonl").write_text(lines, "utf-8")
     np.savez(folder / "base_scenarios.npz", kw=results.base_scenarios_kw)
-    for name in ("case", "summary"):
-        write_json(getattr(results, name), folder / f"{name}.json")
 
 
 def read_results(folder: str | Path) -> Results:
     """The results in a folder that a study wrote."""
     folder = Path(folder)
-    check_finished(folder)
-    if not (folder / "summary.json").is_file():
-        raise bad_input(folder, "", "is not a results folder: it has no summary.json")
-    if holds_a_year(folder):
-        raise bad_input(folder, "", "holds the results of a year; open it with dsoflex.read_year")
-    summary = read_summary(folder)
-    case = read_or_refuse(folder / "case.json", read_json)
-    timezone = read_or_refuse(folder / "case.json", lambda _: ZoneInfo(case["horizon"]["timezone"]))
-    tables = _read_tables(folder, timezone)
-    offer_paths = [
-        folder / "offers" / f"{file_stem(name)}.json" for name in tables["homes"]["home"]
-    ]
+    parts = store.read_shared(Results, folder, optional=("comparison", "envelopes"))
+    offer_paths = [folder / "offers" / f"{file_stem(name)}.json" for name in parts["homes"]["home"]]
     return Results(
-        summary=summary,
-        case=case,
-        network=read_grid(folder / "network.json", three_phase=summary.get("three_phase")).net,
+        network=store.read_network(folder, "network", parts["summary"]),
         offers={offer.home: offer for offer in map(read_offer, offer_paths)},
-        messages=read_or_refuse(folder / "messages.jsonl", _read_messages),
-        base_scenarios_kw=read_or_refuse(folder / "base_scenarios.npz", _read_scenarios),
-        **tables,
+        messages=store.read_or_refuse(folder / "messages.jsonl", _read_messages),
+        base_scenarios_kw=store.read_or_refuse(folder / "base_scenarios.npz", _read_scenarios),
+        **parts,
     )
 
 
-def _read_tables(folder: Path, timezone: ZoneInfo) -> dict[str, pd.DataFrame]:
-    tables = {}
-    for name in TABLES:
-        path = folder / f"{name}.csv"
-        if name in ("comparison", "envelopes") and not path.exists():
-            tables[name] = pd.DataFrame()
-        else:
-            tables[name] = read_or_refuse(path, lambda path: read_table(path, timezone))
-    return tables
+def envelope_limits_kw(
+    results: Results, times: pd.DatetimeIndex, folder: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest net power allowed, each [home, step], positive into the home.
+
+    Raises an `InputError` for `folder` unless every home has both limits at each of `times`.
+    """
+    path = folder / "envelopes.csv"
+    table = results.envelopes
+    if table.empty:
+        cause = "is missing or empty; run the study again, with homes, in this version of dsoflex"
+        raise bad_input(path, "", cause)
+    try:
+        wanted = pd.MultiIndex.from_product([results.homes["home"], times])
+        rows = table.set_index(["home", "time"]).reindex(wanted)
+        upper_kw = rows["import_kw"].to_numpy(float)
+        lower_kw = -rows["export_kw"].to_numpy(float)
+    except (KeyError, ValueError):
+        cause = "should have one row for each time and home, with import_kw and export_kw"
+        raise bad_input(path, "", cause) from None
+    faults = {
+        "lacks a limit": ~(np.isfinite(lower_kw) & np.isfinite(upper_kw)),
+        "has limits that no power can keep": lower_kw > upper_kw + _ROUNDING_KW,
+    }
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            home, time = wanted[is_faulty.argmax()]
+            raise bad_input(path, "", f"{fault} for '{home}' at {time.isoformat()}")
+    shape = (-1, len(times))
+    return np.minimum(lower_kw, upper_kw).reshape(shape), upper_kw.reshape(shape)
 
 
 def _read_scenarios(path: Path) -> np.ndarray:

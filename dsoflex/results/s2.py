@@ -13,12 +13,11 @@ import pandas as pd
 
 from dsoflex.core.errors import bad_input
 from dsoflex.core.horizon import Horizon
+from dsoflex.core.notices import first_few, quoted_names
 from dsoflex.core.output_folder import check_folder, publishing
 from dsoflex.core.settings import checked
-from dsoflex.core.wording import first_few, quoted_names
 from dsoflex.exchange.files import file_stem
-from dsoflex.results.envelopes import envelope_limits_kw
-from dsoflex.results.folder import Results, read_results
+from dsoflex.results.folder import Results, envelope_limits_kw, read_results
 
 if TYPE_CHECKING:
     from s2python.pebc import PEBCInstruction

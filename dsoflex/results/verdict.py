@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from dsoflex.core.wording import joined
+from dsoflex.core.notices import joined
 
 Verdict = Literal["safe", "at_risk", "violations_remain"]
 

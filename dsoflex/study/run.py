@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from dsoflex.core.stage_timer import StageTimer
-from dsoflex.core.threads import Threads, single_threaded_blas
+from dsoflex.core.threads import StageTimer, Threads, single_threaded_blas
 from dsoflex.exchange.messages import Hems
 from dsoflex.grid.powerflow.pandapower_check import network_changes
 from dsoflex.results.folder import Results
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import Day, study_day
 from dsoflex.study.coordination.envelopes import day_envelopes
 from dsoflex.study.evaluation import tables
@@ -52,7 +52,9 @@ def _evaluate(day: Day, threads: Threads, timer: StageTimer) -> Evaluation:
         threads.progress("Check in pandapower", 0, 1)
         check = threads.beside(lambda: (solve_power_flows(day), stated_point(day.setup)))
     with timer.stage("fresh scenarios"):
-        validations = validate(day.setup, day.dispatch.by_stage(), threads)
+        stages = day.dispatch.by_stage().items()
+        controls = {stage: Control.by_dispatch(day.setup, dispatch) for stage, dispatch in stages}
+        validations = validate(day.setup, controls, threads)
     with timer.stage("pandapower check"):
         flows, stated = check.result()
         threads.progress("Check in pandapower", 1, 1)

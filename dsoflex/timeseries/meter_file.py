@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.timeseries.quantities.gap_notices import GapReport
 from dsoflex.timeseries.quantities.home_power import HomePower, home_power
 from dsoflex.timeseries.quantities.label_columns import classify_columns

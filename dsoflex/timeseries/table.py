@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.core.errors import InputProblems
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.timeseries.quantities.gap_notices import GapReport
 from dsoflex.timeseries.quantities.value_columns import (
     common_unit,

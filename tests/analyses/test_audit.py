@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dsoflex
 from dsoflex.analyses.audit.estimator import DeliveryEstimator, observe
-from dsoflex.analyses.audit.study_record import meter_power_kw
+from dsoflex.analyses.audit.measured_state import meter_power_kw
 from dsoflex.analyses.audit.verdicts import verdict_table
 from dsoflex.core.errors import InputError
 from dsoflex.core.safe_csv import read_csv, write_csv

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from dsoflex.analyses.reinforcement.loading import Loading
+from dsoflex.analyses.reinforcement.loading import NodalInjections
 from dsoflex.analyses.reinforcement.measures import (
     Catalogue,
     Measure,
@@ -56,7 +56,7 @@ def loading(p_kw, limits=USUAL, events=(), three_phase=False):
     horizon = Horizon(start="2016-01-01", timezone="UTC", step_minutes=15, steps=len(p_kw))
     timeline = build_timeline(net, horizon, events)
     points = [(bus, "a" if three_phase and bus == 4 else "abc") for bus in BUSES]
-    return Loading(
+    return NodalInjections(
         Feeder(net, points, timeline, limits, three_phase=three_phase), timeline, p_kw, 0 * p_kw
     )
 

@@ -8,16 +8,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from dsoflex.analyses.year.day_plan import DayPlan
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dsoflex
-from dsoflex.analyses.year.day_plan import DayPlan
 from dsoflex.analyses.year.period import Period, for_period
 from dsoflex.analyses.year.planning import plan_block
-from dsoflex.analyses.year.replay import run_strategy, uncontrolled_spans
 from dsoflex.analyses.year.screening import Sample, Screening
-from dsoflex.analyses.year.span import end_states
+from dsoflex.analyses.year.span import end_states, run_strategy, uncontrolled_spans
 from dsoflex.core.horizon import Horizon
 from dsoflex.core.threads import ignore_progress
 from dsoflex.study.inputs.setup import read_inputs

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from dsoflex.home.real_time import Control, MeterLimits, operate, plan_reserves
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsoflex.home.real_time import Control, MeterLimits, operate, plan_reserves
 from tests.support.homes import HOURS, MIXES, Example
 
 SCHEDULED_MIXES = [mix for mix in MIXES if mix and "pv_first" not in mix]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dsoflex
-from dsoflex.analyses.year.run_arguments import run_arguments
+from dsoflex.analyses.year.api import run_arguments
 from dsoflex.case.reading import parse_changes
 from dsoflex.report.year.answer import answer, stated_against_recorded
 from dsoflex.report.year.calendar import calendar_chart

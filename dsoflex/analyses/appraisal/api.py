@@ -1,6 +1,5 @@
 """`dsoflex.appraise`."""
 
-import base64
 from collections.abc import Mapping
 from copy import deepcopy
 from datetime import date
@@ -12,19 +11,17 @@ import pandapower as pp
 from dsoflex.analyses.appraisal.options import options_of
 from dsoflex.analyses.appraisal.simulation import Simulated, Simulation
 from dsoflex.analyses.appraisal.summary import summarise
-from dsoflex.analyses.appraisal.tables import Priced
-from dsoflex.analyses.batch.portable_case import CasePacker
+from dsoflex.analyses.appraisal.tables import CostTables
 from dsoflex.analyses.batch.runs import Batch
 from dsoflex.analyses.reinforcement.measures import Catalogue, plan_of
-from dsoflex.analyses.year.period import Period, as_date, for_period
+from dsoflex.analyses.year.opening import PeriodAnalysis
 from dsoflex.analyses.year.span import Span
-from dsoflex.case.reading import CaseSource, case_data, with_seed
-from dsoflex.core.output_folder import check_folder, publishing
+from dsoflex.case.reading import CaseSource, with_seed
+from dsoflex.core.output_folder import publishing
 from dsoflex.core.threads import Progress
 from dsoflex.grid.model.remedies import OperatorRemedies
 from dsoflex.report.appraisal.page import write_appraisal_report
 from dsoflex.results.appraisal import APPRAISAL_FILES, AppraisalResults, write_appraisal
-from dsoflex.study.inputs.setup import read_inputs
 
 _YEARS_AFTER_LAST_STAGE = 10
 
@@ -47,28 +44,21 @@ def appraise(
     same call resumes, and one with other prices uses the stored simulations.
     """
     changes = with_seed(changes, seed)
-    folder = None if out is None else Path(out)
-    batch = Batch("appraisal", folder, workers, scheduler, progress)
-    if folder:
-        check_folder(folder, APPRAISAL_FILES, all_earlier=True)
-    dates = (as_date(first, "--from"), as_date(last, "--to"))
-    data, origin, case_folder = case_data(case, changes)
-    packer = CasePacker(origin, case_folder)
-    _, portable = packer.pack(data)
-    inputs = read_inputs(case, {**(changes or {}), "stage": None})
-    period = Period.of(inputs, *dates)
+    batch = Batch("appraisal", None if out is None else Path(out), workers, scheduler, progress)
+    last_stage = {**(changes or {}), "stage": None}
+    analysis = PeriodAnalysis.open(batch, APPRAISAL_FILES, case, last_stage, first, last)
+    inputs, period = analysis.stated, analysis.period
     # One day shows what else is wrong with the case, before any worker starts.
-    Span.of(for_period(inputs, period), period, range(1), None, {})
+    Span.of(analysis.inputs, period, range(1))
 
     settings = inputs.case
-    iso_dates = [period.first.isoformat(), period.last.isoformat()]
-    simulation = Simulation(settings, portable, packer.files, iso_dates, batch, origin)
+    simulation = Simulation(analysis)
     by_variant = simulation.of_all_variants()
     simulated = next(iter(by_variant.values()))
 
     catalogue = Catalogue(inputs.grid.net, settings.appraisal)
     years = settings.stage_years
-    priced = Priced(
+    priced = CostTables(
         settings,
         settings.appraisal.until or years[-1] + _YEARS_AFTER_LAST_STAGE,
         {
@@ -87,9 +77,9 @@ def appraise(
         networks=_networks(simulated, catalogue),
         case=settings.model_dump(mode="json", exclude_none=True),
     )
-    if folder:
-        power = base64.b64decode(simulation.power_file())
-        with publishing(folder) as draft:
+    if batch.out:
+        power = simulation.power_file()
+        with publishing(batch.out) as draft:
             write_appraisal(results, draft)
             (draft / "power.npz").write_bytes(power)
             write_appraisal_report(results, draft / "report.html")

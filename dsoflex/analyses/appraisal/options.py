@@ -135,7 +135,8 @@ def options_of(
         "flexibility": Option(staged(simulated.flexible, "flexibility")),
         "envelopes": Option(staged(simulated.flexible, "envelopes")),
         "flexibility_and_reinforcement": Option(
-            staged(simulated.flexible_on_that, "envelopes"), built(simulated.beside_flexibility)
+            staged(simulated.envelopes_on_reinforced_net, "envelopes"),
+            built(simulated.beside_flexibility),
         ),
     }
 

@@ -1,40 +1,36 @@
-"""The work of one process. Each function takes a case's keys, and takes and returns plain JSON.
+"""The work of one process. Each function takes a case's keys, and takes and returns plain data.
 
 `dates` are the period's first and last day, and `stage` is a year or None. Figures are those of a
 year: a period of another length is scaled to one.
 """
 
-import base64
 import io
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from datetime import date
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from dsoflex.analyses.appraisal.flexibility import with_flexibility
-from dsoflex.analyses.appraisal.yearly import SUMS, RecordedPower, loading_of
-from dsoflex.analyses.reinforcement.loading import Loading
+from dsoflex.analyses.appraisal.flexibility import PAID_STRATEGIES, with_flexibility
+from dsoflex.analyses.appraisal.yearly import SUMS, RecordedPower, injections_of
+from dsoflex.analyses.reinforcement.loading import NodalInjections
 from dsoflex.analyses.reinforcement.measures import Catalogue, Plan, plan_of
 from dsoflex.analyses.reinforcement.planning import Reinforcement, plan_reinforcement
-from dsoflex.analyses.year.period import Period, for_period
+from dsoflex.analyses.year.opening import open_in_worker
+from dsoflex.analyses.year.period import Period
 from dsoflex.analyses.year.power_file import PowerFile
-from dsoflex.analyses.year.replay import NO_CONTROL, uncontrolled_spans
 from dsoflex.analyses.year.screening import Screening
-from dsoflex.analyses.year.span import Span
-from dsoflex.analyses.year.tally import WORSE
+from dsoflex.analyses.year.span import Span, uncontrolled_spans
 from dsoflex.core.errors import InputError
-from dsoflex.core.threads import ignore_progress
 from dsoflex.grid.model.remedies import OperatorRemedies, unregulated_trafos
 from dsoflex.grid.powerflow.pandapower_check import pandapower_check
-from dsoflex.study.inputs.setup import CaseInputs, read_inputs
-from dsoflex.study.operation.strategies import Running
+from dsoflex.simulation.assessment import WORSE
+from dsoflex.simulation.operation import Operation
+from dsoflex.simulation.strategies.rules import NoControl
+from dsoflex.study.inputs.setup import CaseInputs
 
 Figures = dict[str, Any]
 
@@ -55,21 +51,19 @@ class _Stage(NamedTuple):
     def of(
         cls, data: Mapping[str, Any], dates: list[str], stage: int | None, plan: Plan = ()
     ) -> Self:
-        inputs = read_inputs({**data, "stage": stage})
+        inputs, period = open_in_worker({**data, "stage": stage}, dates)
         if plan:
             net = Catalogue(inputs.grid.net, inputs.case.appraisal).built(plan).net
             inputs = replace(inputs, grid=replace(inputs.grid, net=net))
-        first, last = map(date.fromisoformat, dates)
-        period = Period(first, last, inputs.case.horizon)
-        return cls(for_period(inputs, period), period)
+        return cls(inputs, period)
 
-    def spans(self) -> Iterator[tuple[Span, Running]]:
-        return uncontrolled_spans(self.inputs, self.period, "", ignore_progress)
+    def spans(self) -> Iterator[tuple[Span, Operation]]:
+        return uncontrolled_spans(self.inputs, self.period)
 
     def power(self) -> RecordedPower:
         """Without control."""
         power = RecordedPower.of(self.spans())
-        if not len(power.steps):
+        if not len(power.day_of_step):
             raise self.period.lacks_data(self.inputs.origin)
         return power
 
@@ -83,7 +77,7 @@ def without_building(data: dict[str, Any], dates: list[str], stage: int | None) 
     remedies = figures | {"tap_position": None, "q_u_inverters": 0}
     if figures["violated_hours"]:
         remedies = _best_remedies(data, dates, stage, of_stage, power)
-    span = Span.of(of_stage.inputs, of_stage.period, range(1), None, {})
+    span = Span.of(of_stage.inputs, of_stage.period, range(1))
     return {"curtailment": figures, "remedies": remedies, "notices": list(span.setup.notices)}
 
 
@@ -133,7 +127,7 @@ def reinforced(data: dict[str, Any], dates: list[str], stages: list[int | None])
     """The reinforcement for the feeder without control, with `figures` for each stage."""
     of_stages = [_Stage.of(data, dates, stage) for stage in stages]
     powers = [of_stage.power() for of_stage in of_stages]
-    catalogue, found, described = _planned(of_stages[-1], [power.loading for power in powers])
+    catalogue, found, described = _planned(of_stages[-1], [power.injections for power in powers])
     pairs = zip(powers, found.by_stage, strict=True)
     return described | {
         "figures": [_figures(power.by_step(catalogue.built(plan).net)) for power, plan in pairs]
@@ -149,14 +143,11 @@ def flexible(
     """
     of_stage = _Stage.of(data, dates, stage, plan_of(plan))
     inputs, period = of_stage
-    spans = list(of_stage.spans())
-    steps = RecordedPower.of(spans).by_step(inputs.grid.net)
+    steps = of_stage.power().by_step(inputs.grid.net)
     uncontrolled = _figures(steps)
-    screening = Screening.of(spans, foresight=inputs.case.year.foresight)
-    del spans
-    # An outage alone is past the homes' help.
+    screening = Screening.of(of_stage.spans(), foresight=inputs.case.year.foresight)
     if not (inputs.placed and (screening.curtailed_kwh + screening.shed_kwh).any()):
-        return {"flexibility": uncontrolled, "envelopes": uncontrolled, "power": None}
+        return dict.fromkeys(PAID_STRATEGIES, uncontrolled) | {"power": None}
     estimate = with_flexibility(inputs, period, screening, share)
     for figures in estimate.figures.values():
         figures["losses_kwh"] += steps["losses_kwh"].sum()
@@ -168,52 +159,40 @@ def flexible(
         }
         for strategy, figures in estimate.figures.items()
     }
-    days = estimate.under_envelopes
-    content = io.BytesIO()
-    np.savez(
-        content,
-        steps=np.concatenate([day.steps for day in days]),
-        p_kw=np.concatenate([day.loading.p_kw for day in days]),
-        q_kvar=np.concatenate([day.loading.q_kvar for day in days]),
-    )
-    return result | {"power": base64.b64encode(content.getvalue()).decode()}
+    return result | {"power": estimate.under_envelopes}
 
 
 def reinforced_beside_flexibility(
-    data: dict[str, Any], dates: list[str], stages: list[int | None], powers: list[str | None]
+    data: dict[str, Any],
+    dates: list[str],
+    stages: list[int | None],
+    powers: list[list[np.ndarray] | None],
 ) -> Figures:
     """The reinforcement for the `power` that `flexible` has given for each stage."""
     loadings = []
-    for stage, packed in zip(stages, powers, strict=True):
+    for stage, arrays in zip(stages, powers, strict=True):
         of_stage = _Stage.of(data, dates, stage)
-        if packed is None:
-            loadings.append(of_stage.power().loading)
-            continue
-        span = Span.of(*of_stage, range(1), None, {})
-        with np.load(io.BytesIO(base64.b64decode(packed))) as arrays:
-            loadings.append(loading_of(span, **arrays))
+        if arrays is None:
+            loadings.append(of_stage.power().injections)
+        else:
+            loadings.append(injections_of(Span.of(*of_stage, range(1)), *arrays))
     _, _, described = _planned(of_stage, loadings)
     return described
 
 
-def power_file(data: dict[str, Any], dates: list[str], stage: int | None) -> str:
-    """`power.npz` without control, in Base64."""
-    of_stage = _Stage.of(data, dates, stage)
-    power = of_stage.power()
-    loading = power.loading
-    index = of_stage.period.horizon(range(len(of_stage.period))).index
-    with tempfile.TemporaryDirectory(prefix="dsoflex-") as scratch:
-        path = Path(scratch, "power.npz")
-        with closing(PowerFile(loading.feeder, Path(scratch))) as file:
-            file.add_times(index[power.steps])
-            for steps, feeder, flow in loading.flows(of_stage.inputs.grid.net):
-                file.add(f"{NO_CONTROL}_p_kw", loading.p_kw[steps] * feeder.supplied)
-                file.add(f"{NO_CONTROL}_q_kvar", flow.q_kvar * feeder.supplied)
-            file.write(path)
-        return base64.b64encode(path.read_bytes()).decode()
+def power_file(data: dict[str, Any], dates: list[str], stage: int | None) -> np.ndarray:
+    """The bytes of `power.npz` without control."""
+    content = io.BytesIO()
+    with closing(PowerFile()) as file:
+        for span, left_alone in _Stage.of(data, dates, stage).spans():
+            file.add(span, {NoControl.key: left_alone.assessment})
+        file.write(content)
+    return np.frombuffer(content.getvalue(), np.uint8)
 
 
-def _planned(last: _Stage, loadings: Sequence[Loading]) -> tuple[Catalogue, Reinforcement, Figures]:
+def _planned(
+    last: _Stage, loadings: Sequence[NodalInjections]
+) -> tuple[Catalogue, Reinforcement, Figures]:
     case = last.inputs.case
     catalogue = Catalogue(last.inputs.grid.net, case.appraisal)
     found = plan_reinforcement(
@@ -237,7 +216,7 @@ def _planned(last: _Stage, loadings: Sequence[Loading]) -> tuple[Catalogue, Rein
     return catalogue, found, described
 
 
-def _is_confirmed(loading: Loading, net: pp.pandapowerNet) -> bool:
+def _is_confirmed(loading: NodalInjections, net: pp.pandapowerNet) -> bool:
     """Whether pandapower finds the same worst violation in each step that has a solution."""
     for steps, feeder, flow in loading.flows(net):
         check = pandapower_check(feeder, loading.p_kw[steps].astype(float), flow.q_kvar, flow.taps)

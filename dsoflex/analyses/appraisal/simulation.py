@@ -9,13 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from dsoflex.analyses.appraisal import runs
-from dsoflex.analyses.batch.executors import Failure
-from dsoflex.analyses.batch.portable_case import PortableCase
-from dsoflex.analyses.batch.runs import Batch, Run
+from dsoflex.analyses.batch.runs import Run
+from dsoflex.analyses.year.opening import PeriodAnalysis
 from dsoflex.case.appraisal_settings import Prices
 from dsoflex.case.schema import Case
-from dsoflex.core.runtime.collector import collect_seldom
-from dsoflex.core.threads import single_threaded_blas
 
 _PART_PRICES = ("cable_per_km", "transformer", "regulated_transformer")
 _UNUSED_KEYS = ("name", "description", "stage", "tariff", "compare", "prices", "appraisal", "year")
@@ -35,7 +32,7 @@ class Simulated(NamedTuple):
     reinforced: runs.Figures
     flexible: list[runs.Figures]
     beside_flexibility: runs.Figures
-    flexible_on_that: list[runs.Figures]
+    envelopes_on_reinforced_net: list[runs.Figures]
 
 
 def variants_of(case: Case) -> list[Variant]:
@@ -47,13 +44,12 @@ def variants_of(case: Case) -> list[Variant]:
 
 @dataclass
 class Simulation:
-    case: Case
-    portable: PortableCase
-    files: Mapping[str, bytes]
-    dates: list[str]
-    batch: Batch
-    origin: str
+    analysis: PeriodAnalysis
     _results: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def case(self) -> Case:
+        return self.analysis.stated.case
 
     @property
     def _stages(self) -> list[int | None]:
@@ -98,11 +94,11 @@ class Simulation:
             for variant in variants
         }
 
-    def power_file(self) -> str:
-        """Of the last stage, in Base64."""
+    def power_file(self) -> bytes:
+        """The content of `power.npz`, which is of the last stage."""
         run = self._run(runs.power_file, variants_of(self.case)[0], self._stages[-1])
         self._execute("The last stage's power", [run])
-        return self._result(run)
+        return self._result(run).tobytes()
 
     def _flexible(self, variant: Variant, stage: int | None, plan: list[Any]) -> Run:
         settings = self.case.appraisal
@@ -137,27 +133,18 @@ class Simulation:
         *arguments: Any,
         tables: Mapping[str, Any] | None = None,
     ) -> Run:
-        data = {key: value for key, value in self.portable.data.items() if key not in _UNUSED_KEYS}
+        whole = self.analysis.portable
+        data = {key: value for key, value in whole.data.items() if key not in _UNUSED_KEYS}
         data |= {"seed": self.case.seed + variant.placement, **(tables or {})}
-        portable = replace(self.portable, data=dict(sorted(data.items())))
-        name = function.__name__
-        return Run(f"appraisal: {name}", _in_worker, portable, (name, self.dates, *arguments))
+        portable = replace(whole, data=dict(sorted(data.items())))
+        kind = f"appraisal: {function.__name__}"
+        return Run(kind, function, portable, (self.analysis.dates, *arguments))
 
     def _execute(self, title: str, wanted: Sequence[Run]) -> None:
         pending = {key: run for run in wanted if (key := run.key()) not in self._results}
-        if not pending:
-            return
-        results = self.batch.execute(list(pending.values()), self.files, title)
-        for key, result in zip(pending, results, strict=True):
-            if isinstance(result, Failure):
-                raise RuntimeError(f"{self.origin}: {title.lower()} failed: {result.cause}")
-            self._results[key] = result
+        if pending:
+            results = self.analysis.results_of(list(pending.values()), title)
+            self._results |= zip(pending, results, strict=True)
 
     def _result(self, run: Run) -> Any:
         return self._results[run.key()]
-
-
-def _in_worker(data: dict[str, Any], name: str, *arguments: Any) -> Any:
-    collect_seldom()
-    with single_threaded_blas():
-        return getattr(runs, name)(data, *arguments)

@@ -4,17 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsoflex.analyses.appraisal.simulation import Simulated
-from dsoflex.analyses.appraisal.tables import Priced, cheapest, most_worth
+from dsoflex.analyses.appraisal.tables import CostTables, cheapest, most_worth
 from dsoflex.analyses.reinforcement.measures import Catalogue, plan_of
 from dsoflex.analyses.year.period import Period
 from dsoflex.core.bundle import package_version
 from dsoflex.core.notices import Notices, split_warnings
-from dsoflex.exchange.fields import FORMAT_VERSION
+from dsoflex.results.appraisal import AppraisalResults
+from dsoflex.results.store import stamp
 from dsoflex.study.inputs.setup import CaseInputs
 
 
 def summarise(
-    inputs: CaseInputs, period: Period, simulated: Simulated, priced: Priced, catalogue: Catalogue
+    inputs: CaseInputs,
+    period: Period,
+    simulated: Simulated,
+    priced: CostTables,
+    catalogue: Catalogue,
 ) -> dict[str, Any]:
     """`simulated` is the variant that the options have."""
     case = inputs.case
@@ -27,7 +32,7 @@ def summarise(
     warnings, notices = split_warnings(Notices(simulated.without_building[-1]["notices"]))
     worth = most_worth(priced.values)
     return {
-        "format_version": FORMAT_VERSION,
+        **stamp(AppraisalResults),
         "name": case.name,
         "grid": inputs.grid.name,
         "three_phase": inputs.grid.three_phase,

@@ -41,7 +41,7 @@ _STAGE_COLUMNS = [
 
 
 @dataclass(frozen=True)
-class Priced:
+class CostTables:
     case: Case
     until: int
     by_variant: Mapping[Variant, Mapping[str, Option]]

@@ -1,28 +1,25 @@
 """Measured power against schedules or envelopes: who kept them, and what the feeder saw."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from dsoflex.analyses.audit.envelope_check import envelope_table
 from dsoflex.analyses.audit.estimator import DeliveryEstimator, observe
-from dsoflex.analyses.audit.measured_state import measured_state
+from dsoflex.analyses.audit.measured_state import AuditedCase, measured_state, meter_power_kw
 from dsoflex.analyses.audit.readings import Readings, match_readings
-from dsoflex.analyses.audit.study_record import AuditedCase, meter_power_kw
 from dsoflex.analyses.audit.verdicts import verdict_table
 from dsoflex.core.errors import bad_input
+from dsoflex.core.notices import first_few, quoted_names
 from dsoflex.core.output_folder import check_folder, publishing
 from dsoflex.core.safe_csv import write_csv
 from dsoflex.core.settings import checked
-from dsoflex.core.wording import first_few, quoted_names
-from dsoflex.exchange.fields import FORMAT_VERSION
-from dsoflex.results.envelopes import envelope_limits_kw
-from dsoflex.results.folder import Results, read_results
+from dsoflex.results.folder import Results, envelope_limits_kw, read_results
+from dsoflex.results.store import stamp, write_json
 from dsoflex.timeseries import MeterFormat, read_meter
 
 FILES = ("audit.csv", "audit_violations.csv", "audit_states.csv", "audit.json", "audit.html")
@@ -34,6 +31,8 @@ _SUSPICIOUS_MISFIT = 3
 @dataclass(frozen=True, repr=False)
 class Audit:
     """What an audit found. `summary` is the content of `audit.json`."""
+
+    _kind: ClassVar[str] = "audit"
 
     homes: pd.DataFrame
     """A row for each home, with its verdict."""
@@ -159,7 +158,7 @@ def _with_feeder(
     is_measured = ~np.isnan(readings.net_kw)
     state = measured_state(study, case, readings.net_kw)
     summary = {
-        "format_version": FORMAT_VERSION,
+        **stamp(Audit),
         "name": study.summary["name"],
         "against": against,
         "status": "violations_remain" if len(state.violations) else "safe",
@@ -179,5 +178,4 @@ def _write_audit(outcome: Audit, folder: Path) -> None:
         write_csv(outcome.homes, draft / "audit.csv")
         write_csv(outcome.violations, draft / "audit_violations.csv")
         write_csv(outcome.states, draft / "audit_states.csv")
-        text = json.dumps(outcome.summary, indent=2, ensure_ascii=False, allow_nan=False)
-        (draft / "audit.json").write_text(text + "\n", "utf-8")
+        write_json(outcome.summary, draft / "audit.json")

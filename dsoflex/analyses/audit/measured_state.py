@@ -1,13 +1,32 @@
-"""The power flow of a studied feeder under the power that was measured."""
+"""What an audit takes from a study's results, and their feeder under the measured power."""
 
 import numpy as np
+from pydantic import ConfigDict
 
-from dsoflex.analyses.audit.study_record import AuditedCase, meter_power_kw
-from dsoflex.case.schema import network_events
+from dsoflex.case.schema import CaseEvent, network_events
+from dsoflex.core.horizon import Horizon
+from dsoflex.core.settings import Settings
 from dsoflex.grid.model.events import build_timeline
+from dsoflex.grid.model.limits import Limits
 from dsoflex.grid.powerflow.feeder import ConnectionPoint, Feeder
-from dsoflex.grid.powerflow.network_state import NetworkState
 from dsoflex.results.folder import Results
+from dsoflex.simulation.network_state import NetworkState
+
+
+class AuditedCase(Settings):
+    """The part of a case that needs none of its files, which may be gone by now."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    horizon: Horizon
+    limits: Limits
+    events: list[CaseEvent]
+
+
+def meter_power_kw(study: Results, column: str) -> np.ndarray:
+    """A column of the study's `meters` table as [home, step], in the order of its `homes`."""
+    by_home = study.meters.pivot(index="home", columns="time", values=column)
+    return by_home.reindex(study.homes["home"]).to_numpy(float)
 
 
 def measured_state(study: Results, case: AuditedCase, measured_kw: np.ndarray) -> NetworkState:

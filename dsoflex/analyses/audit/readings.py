@@ -8,7 +8,7 @@ import pandas as pd
 
 from dsoflex.core.errors import bad_input
 from dsoflex.core.horizon import Horizon
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.timeseries import MeterFile
 
 

@@ -15,12 +15,13 @@ from dsoflex.core.probability import allowed_failures
 from dsoflex.core.rng import generator
 from dsoflex.core.settings import Settings
 from dsoflex.core.threads import Threads, single_threaded_blas
-from dsoflex.grid.powerflow.safety import assess_safety
 from dsoflex.home.devices.vehicle import Vehicle
+from dsoflex.simulation.assessment import Assessment, PointPower, assess
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import study_day
 from dsoflex.study.coordination.delivery import Dispatch, uncontrolled
-from dsoflex.study.inputs.sampling import batches, sample_size, validation_purposes
-from dsoflex.study.inputs.scenarios import ScenarioModel
+from dsoflex.study.evaluation.out_of_sample import assessed_batches
+from dsoflex.study.inputs.sampling import sample_size, validation_purposes
 from dsoflex.study.inputs.setup import Setup, on_day, set_up, with_homes
 
 TOLERANCE = 0.05
@@ -161,64 +162,55 @@ def breach(setup: Setup, dispatch: Dispatch, *, recorded: bool = False) -> Breac
     model = setup.realised
     method = setup.case.method
     p_kw = model.with_devices(model.expected.p_kw, dispatch.devices_kw)
-    if on_expected_day := _worst_breaches(model, p_kw[None], model.expected.q_kvar):
+    expected = PointPower.of_totals(p_kw[None], model.expected.q_kvar)
+    if on_expected_day := _worst_breaches(assess(model.feeder, expected)):
         return on_expected_day[0]
-    if recorded and (on_recorded_day := _breach_on_record(setup, dispatch)):
+    control = Control.by_dispatch(setup, dispatch)
+    if recorded and (on_recorded_day := _breach_on_record(control)):
         return on_recorded_day
     if not method.confidence:
         return None
-    purposes = validation_purposes(model.injections)
-    breaches = (_breach_in_scenarios(setup, dispatch, purpose) for purpose in purposes)
+    breaches = (_breach_in_scenarios(control, of) for of in validation_purposes(model.injections))
     return next(filter(None, breaches), None)
 
 
-def _breach_on_record(setup: Setup, dispatch: Dispatch) -> Breach | None:
+def _breach_on_record(control: Control) -> Breach | None:
     """A profile counts as recorded in any year, as it does when the days are ranked."""
-    model = setup.realised
+    model = control.setup.realised
     # A horizon of more than a day may reach into a gap. The forecast stands in for that meter.
-    power = model.total(
+    power = model.power(
         part.mean_kw if part.forecast.actual is None else part.scale * part.forecast.actual
         for part in model.injections
     )
-    net_kw = {name: power.by_owner_kw[name][None] for name in setup.homes}
-    p_kw = model.with_devices(power.p_kw[None], dispatch.recorded_devices_kw(setup.homes, net_kw))
-    return _worst_breaches(model, p_kw, power.q_kvar).get(0)
+    return _worst_breaches(control.run(power.as_scenario(), recorded=True).assessment).get(0)
 
 
-def _breach_in_scenarios(setup: Setup, dispatch: Dispatch, purpose: str) -> Breach | None:
-    model = setup.realised
-    method = setup.case.method
+def _breach_in_scenarios(control: Control, purpose: str) -> Breach | None:
+    model = control.setup.realised
+    method = control.setup.case.method
     scenarios = sample_size(model.injections, purpose, method.test_scenarios).drawn
     allowed = allowed_failures(scenarios, method.confidence)
     counts = Counter[Breach]()
-    for batch in batches(scenarios):
-        failed: dict[int, Breach] = {}
-        for part in model.subnetworks:
-            power = part.sample(purpose, batch)
-            net_kw = {name: power.by_owner_kw[name] for name in part.device_points}
-            p_kw = part.with_devices(power.p_kw, dispatch.devices_kw_in(setup.homes, net_kw))
-            failed |= _worst_breaches(part, p_kw, power.q_kvar)
+    for of_parts in assessed_batches(model, control, purpose):
+        failed = {s: limit for found in of_parts for s, limit in _worst_breaches(found).items()}
         counts.update(failed.values())
         if counts.total() > allowed:
             return counts.most_common(1)[0][0]
     return None
 
 
-def _worst_breaches(
-    model: ScenarioModel, p_kw: np.ndarray, q_kvar: np.ndarray
-) -> dict[int, Breach]:
+def _worst_breaches(found: Assessment) -> dict[int, Breach]:
     """The worst breach in each scenario that has one."""
-    feeder = model.feeder
-    safety = assess_safety(feeder, p_kw, feeder.solve(p_kw, q_kvar))
-    violated = safety.violated
-    constraints = feeder.constraints[["element", "index", "kind"]].to_numpy()
+    safety = found.safety
+    constraints = found.feeder.constraints[["element", "index", "kind"]].to_numpy()
     breaches = {}
-    for s in np.flatnonzero(~safety.safe.all(axis=1)).tolist():
+    for s in np.flatnonzero(~found.is_safe.all(axis=1)).tolist():
         cut_off = safety.cut_off[s].any(axis=0)
         if cut_off.any():
-            breaches[s] = Breach(f"bus {feeder.points[cut_off.argmax()].bus}", "unsupplied")
-        elif violated[s].any():
-            element, index, kind = constraints[safety.scaled_violation[s].max(axis=0).argmax()]
+            breaches[s] = Breach(f"bus {found.feeder.points[cut_off.argmax()].bus}", "unsupplied")
+        elif (safety.solved[s] & ~found.is_safe[s]).any():
+            worst_step = safety.scaled_violation[s].max(axis=1).argmax()
+            element, index, kind = constraints[found.binding[s, worst_step]]
             breaches[s] = Breach(f"{element} {index}", kind)
         else:
             breaches[s] = Breach("network", "not_converged")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from dsoflex.analyses.reinforcement.loading import UNSOLVED, Breach, Loading
+from dsoflex.analyses.reinforcement.loading import UNSOLVED, Breach, NodalInjections
 from dsoflex.analyses.reinforcement.measures import Catalogue, Measure, Plan, without
 from dsoflex.analyses.reinforcement.routes import Route
 from dsoflex.case.appraisal_settings import Prices
@@ -22,7 +22,7 @@ class Place(NamedTuple):
     """To that line, or to the bus whose voltage is out."""
 
 
-class Outcome(NamedTuple):
+class PlanFindings(NamedTuple):
     breaches: list[tuple[Breach, Place]]
     line_percent: dict[int, float]
 
@@ -38,9 +38,11 @@ def broken_limits(breaches: Iterable[Breach]) -> int:
 class Judge:
     """Solves each plan once, by AC power flow under every one of `loadings`."""
 
-    def __init__(self, catalogue: Catalogue, prices: Prices, loadings: Sequence[Loading]) -> None:
+    def __init__(
+        self, catalogue: Catalogue, prices: Prices, loadings: Sequence[NodalInjections]
+    ) -> None:
         self.catalogue = catalogue
-        self.outcomes: dict[Plan, Outcome] = {}
+        self.outcomes: dict[Plan, PlanFindings] = {}
         self._prices = prices
         self._loadings = loadings
 
@@ -51,10 +53,10 @@ class Judge:
         """Lower is better: first by the broken limits, then by cost."""
         return self.outcome(plan).broken, self.cost(plan)
 
-    def outcome(self, plan: Plan) -> Outcome:
+    def outcome(self, plan: Plan) -> PlanFindings:
         if plan not in self.outcomes:
             net, added = self.catalogue.built(plan)
-            outcome = Outcome([], {})
+            outcome = PlanFindings([], {})
             for loading in self._loadings:
                 breaches, line_percent = loading.findings(net)
                 outcome.breaches.extend((breach, self._place(breach, added)) for breach in breaches)

@@ -1,7 +1,7 @@
 """The power that a network must carry, and the limits that it breaks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -38,8 +38,8 @@ class Findings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Loading:
-    """Power [step, point], positive when consumed. Its steps need not follow each other."""
+class NodalInjections:
+    """Power [step, point], positive when consumed."""
 
     feeder: Feeder
     """It has the points, the limits and the inverters."""
@@ -47,20 +47,28 @@ class Loading:
     p_kw: np.ndarray
     q_kvar: np.ndarray
     """Without the part from Q(U)."""
+    start_tap: float | None = None
+    """None if the steps follow each other; else as the `taps` of `Feeder.solve`, for each step."""
 
-    def of_steps(self, steps: np.ndarray | slice) -> Self:
+    def of_steps(self, steps: np.ndarray | slice, start_tap: float = np.nan) -> Self:
+        """These steps, each on its own."""
         timeline = self.timeline.of_steps(steps)
-        return replace(self, timeline=timeline, p_kw=self.p_kw[steps], q_kvar=self.q_kvar[steps])
+        return type(self)(self.feeder, timeline, self.p_kw[steps], self.q_kvar[steps], start_tap)
 
     def flows(self, net: pp.pandapowerNet) -> Iterator[tuple[slice, Feeder, Flow]]:
         """On `net`, a chunk of steps at a time."""
         size = max(_CHUNK_VALUES // self.p_kw.shape[1], 1)
-        feeder = None
+        feeder = taps = None
         for first in range(0, len(self.p_kw), size):
             steps = slice(first, first + size)
             timeline = self.timeline.of_steps(steps)
             feeder = feeder.with_timeline(timeline) if feeder else self.feeder.on_net(net, timeline)
-            yield steps, feeder, feeder.solve(self.p_kw[steps], self.q_kvar[steps])
+            if self.start_tap is None:
+                flow = feeder.solve_in_sequence(self.p_kw[steps], self.q_kvar[steps], taps)
+                taps = None if flow.taps is None else flow.taps[-1]
+            else:
+                flow = feeder.solve(self.p_kw[steps], self.q_kvar[steps], taps=self.start_tap)
+            yield steps, feeder, flow
 
     def findings(self, net: pp.pandapowerNet) -> Findings:
         """Steps without a solution are one breach, and show others at a share of their power."""

@@ -6,7 +6,7 @@ from itertools import combinations, combinations_with_replacement, islice
 
 import numpy as np
 
-from dsoflex.analyses.reinforcement.judge import Judge, Outcome
+from dsoflex.analyses.reinforcement.judge import Judge, PlanFindings
 from dsoflex.analyses.reinforcement.measures import (
     PARALLEL_CABLE,
     REPLACED_CABLE,
@@ -77,7 +77,7 @@ class Outlet:
         ]
 
 
-def congested_outlets(judge: Judge, outcomes: Iterable[Outcome]) -> list[Outlet]:
+def congested_outlets(judge: Judge, outcomes: Iterable[PlanFindings]) -> list[Outlet]:
     """Those with a breach in any of `outcomes`, which have no new cables."""
     catalogue = judge.catalogue
     lines = catalogue.net.line

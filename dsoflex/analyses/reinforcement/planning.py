@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dsoflex.analyses.reinforcement.judge import Judge, without_spare_measures
-from dsoflex.analyses.reinforcement.loading import Breach, Loading
+from dsoflex.analyses.reinforcement.loading import Breach, NodalInjections
 from dsoflex.analyses.reinforcement.measures import Catalogue, Plan
-from dsoflex.analyses.reinforcement.rule import by_the_rule
+from dsoflex.analyses.reinforcement.rule import reinforce_by_rule
 from dsoflex.analyses.reinforcement.search import cheapest_plan
 from dsoflex.case.appraisal_settings import Prices
 from dsoflex.core.rng import generator
 
 _STEPS_AT_A_TIME = 12
 """At most so many join the critical steps after one check of a stage."""
+_ANY_TAP = [-np.inf, np.inf]
+"""Whatever came before, a regulator rests between where it does from its lowest and highest tap."""
 
 
 class Reinforcement(NamedTuple):
@@ -31,7 +33,11 @@ class Reinforcement(NamedTuple):
 
 
 def plan_reinforcement(
-    catalogue: Catalogue, prices: Prices, stages: Sequence[Loading], networks: int, seed: int
+    catalogue: Catalogue,
+    prices: Prices,
+    stages: Sequence[NodalInjections],
+    networks: int,
+    seed: int,
 ) -> Reinforcement:
     """The cheapest plan found for all `stages`, with each measure built as late as it can be.
 
@@ -45,23 +51,35 @@ def plan_reinforcement(
     def confirmed(find: Callable[[Judge, Sequence[Plan]], Plan]) -> tuple[Plan, list[Breach]]:
         """Plans on the critical steps, until no other step breaks a limit more."""
         plans: list[Plan] = []
+        start_taps = [np.nan]
         while True:
-            pairs = zip(stages, critical, strict=True)
-            loadings = [stage.of_steps(np.array(sorted(steps))) for stage, steps in pairs if steps]
-            plans.append(find(Judge(catalogue, prices, loadings), plans))
+            loadings = [
+                stage.of_steps(np.array(sorted(steps)), tap)
+                for stage, steps in zip(stages, critical, strict=True)
+                for tap in start_taps
+                if steps
+            ]
+            judge = Judge(catalogue, prices, loadings)
+            plans.append(find(judge, plans))
             net = catalogue.built(plans[-1]).net
             breaches = [stage.findings(net).breaches for stage in stages]
             # The last stage alone is cheaper to search on, and as a rule the hardest.
-            if not _join_critical(critical[-1], breaches[-1]) and not any(
+            if _join_critical(critical[-1], breaches[-1]) or any(
                 list(map(_join_critical, critical, breaches))
             ):
-                return plans[-1], [breach for of_stage in breaches for breach in of_stage]
+                continue
+            remaining = [breach for of_stage in breaches for breach in of_stage]
+            foreseen = {breach[:4] for breach, _ in judge.outcome(plans[-1]).breaches}
+            if start_taps == _ANY_TAP or {breach[:4] for breach in remaining} <= foreseen:
+                return plans[-1], remaining
+            # A regulator came to a critical step at another tap than the stated one.
+            start_taps = _ANY_TAP
 
-    rule_plan, left_by_rule = confirmed(lambda judge, _: by_the_rule(judge))
+    rule_plan, left_by_rule = confirmed(lambda judge, _: reinforce_by_rule(judge))
     rng = generator(seed, "reinforcement")
 
     def searched(judge: Judge, earlier: Sequence[Plan]) -> Plan:
-        starts = [rule_plan, *(by_the_rule(judge, plan) for plan in earlier)]
+        starts = [rule_plan, *(reinforce_by_rule(judge, plan) for plan in earlier)]
         return cheapest_plan(judge, starts, networks, rng)
 
     plan, remaining = confirmed(searched)
@@ -80,7 +98,9 @@ def _join_critical(critical: set[int], breaches: Sequence[Breach]) -> bool:
     return bool(counts)
 
 
-def _needed_in(stages: Sequence[Loading], plan: Plan, catalogue: Catalogue, prices: Prices) -> Plan:
+def _needed_in(
+    stages: Sequence[NodalInjections], plan: Plan, catalogue: Catalogue, prices: Prices
+) -> Plan:
     """The measures of `plan` that these earlier stages need."""
     judge = Judge(catalogue, prices, stages)
     return without_spare_measures(plan, judge) if plan and judge.outcome(()).broken else ()

@@ -8,7 +8,7 @@
 It repeats until no limit is broken, or nothing more can be built.
 """
 
-from dsoflex.analyses.reinforcement.judge import Judge, Outcome
+from dsoflex.analyses.reinforcement.judge import Judge, PlanFindings
 from dsoflex.analyses.reinforcement.measures import (
     LARGER_TRANSFORMER,
     PARALLEL_CABLE,
@@ -29,7 +29,7 @@ _MOST_ALIKE = 4
 _CUT_AT = 2 / 3
 
 
-def by_the_rule(judge: Judge, plan: Plan = ()) -> Plan:
+def reinforce_by_rule(judge: Judge, plan: Plan = ()) -> Plan:
     """What the rule adds to `plan`. If it cannot clear the feeder, its best pass."""
     passes = [plan]
     for _ in range(_MOST_PASSES):
@@ -47,7 +47,7 @@ def by_the_rule(judge: Judge, plan: Plan = ()) -> Plan:
     return min(passes, key=judge.rank)
 
 
-def _against_overloads(catalogue: Catalogue, outcome: Outcome, plan: Plan) -> list[Measure]:
+def _against_overloads(catalogue: Catalogue, outcome: PlanFindings, plan: Plan) -> list[Measure]:
     measures = []
     for trafo in sorted({place.trafo for _, place in outcome.breaches if place.trafo is not None}):
         measures += _more_transformer(catalogue, trafo, plan)
@@ -70,7 +70,7 @@ def _more_transformer(catalogue: Catalogue, trafo: int, plan: Plan) -> list[Meas
     return sorted(larger, key=catalogue.rating)[:1]
 
 
-def _against_voltages(catalogue: Catalogue, outcome: Outcome, plan: Plan) -> list[Measure]:
+def _against_voltages(catalogue: Catalogue, outcome: PlanFindings, plan: Plan) -> list[Measure]:
     worst_route: dict[tuple[int, int | None], Route] = {}
     for _, place in sorted(outcome.breaches, key=lambda pair: pair[0].violation):
         if place.route and place.line is None:

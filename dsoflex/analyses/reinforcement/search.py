@@ -21,7 +21,7 @@ from dsoflex.analyses.reinforcement.measures import (
     without,
 )
 from dsoflex.analyses.reinforcement.outlets import COORDINATES, Outlet, congested_outlets, is_beaten
-from dsoflex.analyses.reinforcement.rule import by_the_rule
+from dsoflex.analyses.reinforcement.rule import reinforce_by_rule
 from dsoflex.epso import Swarm
 
 _PARTICLES = 10
@@ -57,7 +57,7 @@ class _Search:
         self._cleared: dict[tuple[Plan, int], set[Plan]] = defaultdict(set)
         """The cables that have cleared an outlet, by its busbar's measures and its first line."""
         self.best = min([*starts, ()], key=judge.rank)
-        for plan in [*starts, *(by_the_rule(judge, station) for station in stations)]:
+        for plan in [*starts, *(reinforce_by_rule(judge, station) for station in stations)]:
             self._try(plan)
 
     def swarm(self, most_solved: int, rng: np.random.Generator) -> None:

@@ -1,35 +1,26 @@
 """`dsoflex.year`."""
 
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Mapping
+from contextlib import closing
 from datetime import date
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dsoflex.analyses.batch.executors import Failure
-from dsoflex.analyses.batch.portable_case import CasePacker, PortableCase
 from dsoflex.analyses.batch.runs import Batch, Run
-from dsoflex.analyses.year.day_plan import DayPlan, Orders
-from dsoflex.analyses.year.period import Period, as_date, for_period
-from dsoflex.analyses.year.planning import plan_block
+from dsoflex.analyses.year.opening import PeriodAnalysis
+from dsoflex.analyses.year.planning import blocks_to_plan, joined_plans, plan_in_worker
 from dsoflex.analyses.year.power_file import PowerFile
-from dsoflex.analyses.year.replay import NO_CONTROL, PLANNED, Replay, uncontrolled_spans
-from dsoflex.analyses.year.run_arguments import run_arguments
 from dsoflex.analyses.year.screening import Sample, Screening
-from dsoflex.analyses.year.summary import Said, Year
-from dsoflex.case.reading import CaseSource, case_data, with_seed
-from dsoflex.core.output_folder import check_folder, publishing
+from dsoflex.analyses.year.span import DayPlan, Plans, replay, uncontrolled_spans
+from dsoflex.analyses.year.summary import Year
+from dsoflex.case.reading import CaseSource, as_toml, parse_value, with_seed
+from dsoflex.core.output_folder import publishing
 from dsoflex.core.threads import Progress, ignore_progress, single_threaded_blas
 from dsoflex.report.year.page import write_year_report
 from dsoflex.results.year import YEAR_FILES, YearResults, write_year
-from dsoflex.study.inputs.setup import read_inputs
+from dsoflex.simulation.strategies import STRATEGIES
 
 _RUN_KIND = "days of a year"
-_BLOCK_DAYS = 10
 _QUICK_DAYS = 18
 
 
@@ -57,97 +48,64 @@ def year(
     """
     progress = progress or ignore_progress
     changes = with_seed(changes, seed)
-    folder = None if out is None else Path(out)
-    batch = Batch("year", folder, workers, scheduler, progress)
-    if folder:
-        check_folder(folder, YEAR_FILES, all_earlier=True)
-    dates = (as_date(first, "--from"), as_date(last, "--to"))
-    data, origin, case_folder = case_data(case, changes)
-    packer = CasePacker(origin, case_folder)
-    _, portable = packer.pack(data)
-    inputs = read_inputs(case, changes)
-    period = Period.of(inputs, *dates)
-    inputs = for_period(inputs, period)
-    settings = inputs.case.year
-    strategies = list(dict.fromkeys([NO_CONTROL, *settings.strategies]))
-
-    plans: dict[int, list[Any]] = {}
-    sample = None
-    with single_threaded_blas(), ExitStack() as stack:
-        if set(PLANNED) & set(strategies):
-            spans = uncontrolled_spans(inputs, period, "Screening days", progress)
-            screening = Screening.of(spans, foresight=settings.foresight)
-            if settings.quick and screening.is_suspect.any():
-                sample = Sample.of(screening, inputs.case.seed, _QUICK_DAYS)
-            plans = _plans(
-                batch, portable, packer.files, period, _blocks(screening, sample), origin
-            )
-
-        replay = Replay(strategies, _orders_from(plans), sample.days if sample else None)
-        for span, uncontrolled in uncontrolled_spans(inputs, period, "Replaying days", progress):
-            if folder and not replay.power_file:
-                scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dsoflex-")))
-                replay.power_file = stack.enter_context(
-                    closing(PowerFile(uncontrolled.model.feeder, scratch))
-                )
-            replay.add(span, uncontrolled)
-        if len(replay.missing_days) == len(period):
-            raise period.lacks_data(origin)
-
-        said = {day: _said(plan) for day, plan in sorted(plans.items())}
-        results = Year(inputs, period, uncontrolled.model.feeder, replay, said, sample).results()
+    batch = Batch("year", None if out is None else Path(out), workers, scheduler, progress)
+    analysis = PeriodAnalysis.open(batch, YEAR_FILES, case, changes, first, last)
+    inputs, period = analysis.inputs, analysis.period
+    strategies = inputs.case.year.strategies
+    with single_threaded_blas(), closing(PowerFile()) as power_file:
+        plans, sample = _planned(analysis, progress)
+        found = Year(inputs, period, plans, sample)
+        spans = replay(inputs, period, strategies, plans, "Replaying days", progress)
+        for span, operations in spans:
+            found.add(span, operations)
+            if batch.out:
+                whole = [key for key in operations if not found.is_sampled(key)]
+                power_file.add(span, {key: operations[key].assessment for key in whole})
+        results = found.results()
         results.summary["run_arguments"] = run_arguments(case, changes)
-        if folder and replay.power_file:
-            with publishing(folder) as draft:
+        if batch.out:
+            with publishing(batch.out) as draft:
                 write_year(results, draft)
                 write_year_report(results, draft / "report.html")
-                replay.power_file.write(draft / "power.npz")
+                power_file.write(draft / "power.npz")
     return results
 
 
-def _blocks(screening: Screening, sample: Sample | None) -> list[tuple[list[int], int]]:
-    """The days that each block plans, and how many of them only lead up to the others."""
-    suspect = np.flatnonzero(screening.is_suspect).tolist()
-    if sample:
-        groups = [[day] for day in sample.days]
-    else:
-        groups = [list(days) for _, days in groupby(suspect, lambda day: day // _BLOCK_DAYS)]
-    blocks = []
-    for days in groups:
-        lead = [days[0] - 1] if days[0] - 1 in suspect else []
-        blocks.append(([*lead, *days], 0 if sample else len(lead)))
-    return blocks
+def _planned(analysis: PeriodAnalysis, progress: Progress) -> tuple[Plans, Sample | None]:
+    """Screens the days, and has the workers plan those that may be at risk, or a sample of them."""
+    case = analysis.inputs.case
+    if not any(STRATEGIES[key].plans_ahead for key in case.year.strategies):
+        return {}, None
+    spans = uncontrolled_spans(analysis.inputs, analysis.period, "Screening days", progress)
+    screening = Screening.of(spans, foresight=case.year.foresight)
+    sample = None
+    if case.year.quick and screening.is_suspect.any():
+        sample = Sample.of(screening, case.seed, _QUICK_DAYS)
+    blocks = blocks_to_plan(screening, sample)
+    runs = [
+        Run(_RUN_KIND, plan_in_worker, analysis.portable, (analysis.dates, block.days))
+        for block in blocks
+    ]
+    packed = analysis.results_of(runs, "Planning blocks of days")
+    return joined_plans(blocks, [list(map(DayPlan.unpacked, of)) for of in packed]), sample
 
 
-def _plans(
-    batch: Batch,
-    case: PortableCase,
-    files: Mapping[str, bytes],
-    period: Period,
-    blocks: Sequence[tuple[list[int], int]],
-    origin: str,
-) -> dict[int, list[Any]]:
-    """Each day's `DayPlan`, still packed as JSON."""
-    dates = (period.first.isoformat(), period.last.isoformat())
-    runs = [Run(_RUN_KIND, plan_block, case, (*dates, days)) for days, _ in blocks]
-    plans: dict[int, list[Any]] = {}
-    for (days, lead), result in zip(
-        blocks, batch.execute(runs, files, "Planning blocks of days"), strict=True
-    ):
-        if isinstance(result, Failure):
-            cause = f"planning the days from {period.date_of(days[0])} failed: {result.cause}"
-            raise RuntimeError(f"{origin}: {cause}")
-        # A day that two blocks have planned keeps the plan of the one that did not start on it.
-        plans = dict(zip(days[lead:], result[lead:], strict=True)) | plans
-    return plans
+def run_arguments(case: CaseSource, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What the user asked for, in the words of `dsoflex run`, so that the report can open a day."""
+    changes = changes or {}
+    return {
+        "case": None if isinstance(case, Mapping) else str(case),
+        "seed": int(changes["seed"]) if "seed" in changes else None,
+        "set": [
+            f"{key}={_as_typed(value)}"
+            for key, value in changes.items()
+            if key not in ("seed", "horizon.start") and key.partition(".")[0] != "year"
+        ],
+    }
 
 
-def _orders_from(plans: Mapping[int, list[Any]]) -> Callable[[int], Orders | None]:
-    return lambda day: DayPlan.from_json(plans[day]).orders if day in plans else None
-
-
-def _said(packed: list[Any]) -> Said:
-    plan = DayPlan.from_json(packed)
-    return Said(
-        plan.stated_safe_share, plan.orders.shifted_kwh if plan.orders else None, plan.lacks_history
-    )
+def _as_typed(value: object) -> str:
+    """Text needs no quotes if `--set` reads it back as it is."""
+    if isinstance(value, str) and parse_value(value.strip()) == value:
+        return value
+    return as_toml(value)

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.analyses.year.period import Period, for_period
-from dsoflex.analyses.year.replay import uncontrolled_spans
-from dsoflex.analyses.year.span import Span
+from dsoflex.analyses.year.span import Span, uncontrolled_spans
 from dsoflex.core.errors import bad_input
 from dsoflex.core.rng import generator
 from dsoflex.core.threads import Progress, ignore_progress, single_threaded_blas
 from dsoflex.grid.model.profiles import typical_outdoor_c
 from dsoflex.grid.powerflow.constraints import VIOLATION_TOLERANCE
 from dsoflex.report.formatting import VIOLATION_KINDS
+from dsoflex.simulation.operation import Operation
+from dsoflex.simulation.strategies.rules import NoControl
 from dsoflex.study.inputs.events import with_events
 from dsoflex.study.inputs.injections import site_injections
 from dsoflex.study.inputs.setup import CaseInputs, for_horizon
-from dsoflex.study.operation.strategies import Running, under_control
 
 Stress = Literal["pv", "load"]
 """Too much generation, or too much consumption."""
@@ -118,8 +118,8 @@ def critical_days(
             spans = _short_spans(yearly, period, days, progress)
         else:
             spans = uncontrolled_spans(yearly, period, _STAGE, progress)
-        for span, running in spans:
-            found += _worst_limits(span, running, days, added_kw or {})
+        for span, left_alone in spans:
+            found += _worst_limits(span, left_alone, days, added_kw or {})
     if chosen := _in_turns(found, stresses)[:count]:
         return chosen
     raise bad_input(inputs.origin, "", "no day of the year stresses a limit of the feeder")
@@ -146,16 +146,12 @@ def _in_turns(found: Sequence[CriticalDay], stresses: Sequence[Stress]) -> list[
 
 
 def _worst_limits(
-    span: Span, running: Running, days: Sequence[int], added_kw: Mapping[str, np.ndarray]
+    span: Span, left_alone: Operation, days: Sequence[int], added_kw: Mapping[str, np.ndarray]
 ) -> Iterator[CriticalDay]:
     """One for each stress, on each of `days` that the span has."""
-    model = running.model
-    feeder = model.feeder
-    p_kw = running.p_kw
-    if added_kw:
-        on_top_kw = {name: _daily(kw, span.period, span.days) for name, kw in added_kw.items()}
-        p_kw = model.with_devices(p_kw, dict.fromkeys(model.device_points, np.zeros(1)) | on_top_kw)
-    flow = feeder.solve(p_kw, running.base.q_kvar)
+    on_top_kw = {name: _daily(kw, span.period, span.days) for name, kw in added_kw.items()}
+    found = left_alone.with_devices(on_top_kw).assessment
+    feeder, p_kw, flow = found.feeder, found.power.p_kw, found.flow
     scaled_violation = feeder.scaled_violation(flow)[0]
     total_kw = p_kw[0].sum(axis=1)
     times = feeder.horizon.index
@@ -293,12 +289,12 @@ def _mean_outdoor_c(inputs: CaseInputs, period: Period) -> np.ndarray:
 
 def _short_spans(
     inputs: CaseInputs, period: Period, days: Sequence[int], progress: Progress
-) -> Iterator[tuple[Span, Running]]:
+) -> Iterator[tuple[Span, Operation]]:
     """Each run of days in a row, after one more day in which the devices settle."""
     span = None
     runs = np.split(np.array(days), np.flatnonzero(np.diff(days) > 2) + 1)
     progress(_STAGE, 0, len(runs))
     for done, run in enumerate(runs, 1):
-        span = Span.of(inputs, period, range(max(run[0] - 1, 0), run[-1] + 1), span, {})
-        yield span, under_control(span.outturn, span.setup.homes, {})
+        span = Span.of(inputs, period, range(max(run[0] - 1, 0), run[-1] + 1), span)
+        yield span, span.run(NoControl.key)
         progress(_STAGE, done, len(runs))

@@ -122,6 +122,9 @@ def for_period(inputs: CaseInputs, period: Period) -> CaseInputs:
     case = case.model_copy(
         update={"events": [event.on_many_days(day_start) for event in case.events]}
     )
+    if period.first == period.last == case.horizon.clock_start.date():
+        # The case's own day has the temperature that the case states for it.
+        return replace(inputs, case=case)
     placed = {name: _with_seasons(home) for name, home in inputs.placed.items()}
     return replace(inputs, case=case, placed=placed)
 

@@ -10,9 +10,8 @@ from scipy.special import stdtrit
 
 from dsoflex.analyses.year.span import Span
 from dsoflex.core.rng import generator
-from dsoflex.grid.powerflow.safety import assess_safety
-from dsoflex.study.operation.remedies import judge
-from dsoflex.study.operation.strategies import Running
+from dsoflex.simulation.assessment import PointPower, assess
+from dsoflex.simulation.operation import Operation
 
 _STRESS = 1.25
 _MEMORY_DAYS = 14
@@ -32,7 +31,7 @@ class Screening(NamedTuple):
     shed_kwh: np.ndarray
 
     @classmethod
-    def of(cls, spans: Iterable[tuple[Span, Running]], *, foresight: bool) -> Self:
+    def of(cls, spans: Iterable[tuple[Span, Operation]], *, foresight: bool) -> Self:
         by_span = [_by_day(*pair) for pair in spans]
         is_stressed, is_missing, *last_resort_kwh = np.concatenate(by_span, axis=1)
         # A forecast learns from the days before. Those before the period are not known here.
@@ -42,20 +41,19 @@ class Screening(NamedTuple):
         return cls(is_suspect & (is_missing == 0), *last_resort_kwh)
 
 
-def _by_day(span: Span, running: Running) -> np.ndarray:
-    feeder = running.model.feeder
-    stressed_kw = _STRESS * running.p_kw
-    flow = feeder.solve(stressed_kw, _STRESS * running.base.q_kvar)
-    judged = judge(running)
-    is_stressed = ~(
-        assess_safety(feeder, stressed_kw, flow).within_limits & judged.safety.within_limits
-    )
+def _by_day(span: Span, left_alone: Operation) -> np.ndarray:
+    found = left_alone.assessment
+    more_power = PointPower.of_totals(_STRESS * found.power.p_kw, _STRESS * found.power.q_kvar)
+    is_violated = ~found.safety.within_limits[0]
+    is_stressed = is_violated | ~assess(found.feeder, more_power).safety.within_limits[0]
+    # What an outage alone cuts off is past the homes' help.
+    cut_kwh = (found.curtailed_kwh[0], found.shed_kwh[0] * is_violated)
     day = span.day_of_step - span.days.start
     return np.array(
         [
-            np.bincount(day, is_stressed[0]) > 0,
+            np.bincount(day, is_stressed) > 0,
             np.isin(span.days, span.missing_days),
-            *(np.bincount(day, kwh) for kwh in judged.last_resort_kwh[0].T),
+            *(np.bincount(day, kwh) for kwh in cut_kwh),
         ]
     )
 

@@ -1,30 +1,60 @@
 """Some weeks of recorded power, with the homes' devices over all of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dsoflex.analyses.year.day_plan import Orders
 from dsoflex.analyses.year.period import Period
 from dsoflex.core.rng import generator
+from dsoflex.core.threads import Progress, ignore_progress
 from dsoflex.grid.model.profiles import typical_outdoor_c
 from dsoflex.home.devices.base import DAILY_HABITS, Store
 from dsoflex.home.model import dynamics
 from dsoflex.home.model.home import Home
-from dsoflex.home.real_time import Control, MeterLimits
+from dsoflex.simulation.fleet import Fleet
+from dsoflex.simulation.operation import Operation, States, simulate
+from dsoflex.simulation.strategies import STRATEGIES
+from dsoflex.simulation.strategies.rules import NoControl
+from dsoflex.simulation.strategy import Briefing, MeterLimits, Setpoint
 from dsoflex.study.inputs.setup import CaseInputs, Setup, for_horizon, scenario_models
-from dsoflex.study.operation.strategies import Outturn, Running, under_control
 
-States = Mapping[str, np.ndarray]
-"""Under a home's name, the kWh or °C in each of its devices."""
-
+DAYS_A_WEEK = 7
+_SPAN_DAYS = 4 * DAYS_A_WEEK
 _DAYS_OF_HABITS = 1461
 """A home's days repeat after so many."""
 _DAYS_AROUND = 2
 """Devices are made for so many more days on each side, so that no car's stay is cut."""
+
+
+class DayPlan(NamedTuple):
+    """What the DSO made of one day that it forecast."""
+
+    setpoints: Mapping[str, Sequence[Setpoint]]
+    """Under the key of each strategy that plans ahead. Empty if no limit was at risk."""
+    stated_safe_share: float | None = None
+    """Of schedules that rest on a forecast."""
+    lacks_history: bool = False
+
+    def packed(self) -> list[Any]:
+        """As plain data and arrays, for the store of runs."""
+        by_strategy = {key: [of[:-1] for of in told] for key, told in self.setpoints.items()}
+        return [by_strategy, *self[1:]]
+
+    @classmethod
+    def unpacked(cls, packed: Sequence[Any]) -> Self:
+        by_strategy, *others = packed
+        setpoints = {
+            key: [Setpoint(site, MeterLimits(*limits), *rest) for site, limits, *rest in told]
+            for key, told in by_strategy.items()
+        }
+        return cls(setpoints, *others)
+
+
+Plans = Mapping[int, DayPlan]
+"""By the day's number in the period."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +66,23 @@ class Span:
 
     @classmethod
     def of(
-        cls, inputs: CaseInputs, period: Period, days: range, before: Self | None, states: States
+        cls,
+        inputs: CaseInputs,
+        period: Period,
+        days: range,
+        other: Self | None = None,
+        left_alone: Operation | None = None,
     ) -> Self:
-        """Without control, its homes start in `states`, or else as the case says."""
+        """It takes the factorised network of any `other` span.
+
+        Without control, its homes start where `left_alone` ended, or else as the case says.
+        """
         recorded = for_horizon(inputs, period.horizon(days), foresight=True)
-        planning, realised = scenario_models(recorded, before.setup if before else None)
+        planning, realised = scenario_models(recorded, other.setup if other else None)
+        states = {}
+        if left_alone:
+            rows = left_alone.homes.rows
+            states = {name: left_alone.end_devices[0, rows[name]] for name in inputs.placed}
         homes = _homes(recorded, period, days, states)
         setup = Setup(
             **vars(recorded), homes=homes, misbehaving={}, planning=planning, realised=realised
@@ -64,70 +106,76 @@ class Span:
         return np.unique(self.day_of_step[has_gap]).tolist()
 
     @cached_property
-    def outturn(self) -> Outturn:
-        model = self.setup.realised
-        return Outturn(model, [injection.mean_kw[None] for injection in model.injections])
+    def is_recorded(self) -> np.ndarray:
+        """[step]: false on the missing days."""
+        return ~np.isin(self.day_of_step, self.missing_days)
 
-    def on_schedules(self, orders: Mapping[int, Orders], states: States) -> Running:
-        """The homes run their schedules on the days of `orders`, and are left alone otherwise."""
-        schedule = self._laid_out(orders, "schedule", (self._device_ends[-1],), np.nan)
-        controls = {
-            name: Control(schedule=schedule[rows], start_states=states.get(name))
-            for name, rows in self._device_rows.items()
-        }
-        return under_control(self.outturn, self.setup.homes, controls)
+    def run(self, key: str, plans: Plans | None = None, states: States | None = None) -> Operation:
+        """One strategy on the recorded power. If it plans ahead, it acts on the days of `plans`."""
+        network = self.setup.realised
+        strategy = STRATEGIES[key](self.setup.case.compare)
+        setpoints: Sequence[Setpoint] = [
+            setpoint._replace(steps=self.steps(day))
+            for day in self.days
+            if plans and day in plans
+            for setpoint in plans[day].setpoints.get(key, ())
+        ]
+        if not strategy.plans_ahead:
+            setpoints = strategy.prepare(Briefing(network, self.setup.homes))
+        return simulate(self._fleet, network.expected.as_scenario(), strategy, setpoints, states)
 
-    def in_envelopes(self, orders: Mapping[int, Orders], states: States) -> Running:
-        """The homes follow their envelopes on the days of `orders`."""
-        reserves = self._laid_out(orders, "reserves", (self._device_ends[-1], 2), np.nan)
-        limits = self.meter_limits(orders)
-        controls = {
-            name: Control(limits[name], reserves[rows], start_states=states.get(name))
-            for name, rows in self._device_rows.items()
-        }
-        return under_control(self.outturn, self.setup.homes, controls)
-
-    def meter_limits(self, orders: Mapping[int, Orders]) -> dict[str, MeterLimits]:
-        shape = (len(self.setup.homes),)
-        import_kw = self._laid_out(orders, "import_kw", shape, np.inf)
-        export_kw = self._laid_out(orders, "export_kw", shape, np.inf)
-        return dict(zip(self.setup.homes, map(MeterLimits, import_kw, export_kw), strict=True))
-
-    def stores_on(self, day: int, running: Running) -> dict[str, list[Store]]:
-        """Each home's stores over one day, from where `running` has taken them since the start."""
+    def stores_on(self, day: int, operation: Operation) -> dict[str, list[Store]]:
+        """Each home's stores over one day, from where `operation` has taken them by then."""
         steps = self.steps(day)
+        so_far_kw = operation.device_kw[0, : steps.start].T
         stores = {}
         for name, home in self.setup.homes.items():
-            pairs = zip(home.stores, running.homes[name].devices_kw[0], strict=True)
-            stores[name] = [
-                _part(store, steps, _state_after(store, kw[: steps.start])) for store, kw in pairs
-            ]
+            pairs = zip(home.stores, so_far_kw[self._fleet.rows[name]], strict=True)
+            stores[name] = [_part(store, steps, _state_after(store, kw)) for store, kw in pairs]
         return stores
 
     @cached_property
-    def _device_ends(self) -> np.ndarray:
-        return np.cumsum([0, *(len(home.stores) for home in self.setup.homes.values())])
-
-    @cached_property
-    def _device_rows(self) -> dict[str, slice]:
-        rows = map(slice, self._device_ends[:-1], self._device_ends[1:])
-        return dict(zip(self.setup.homes, rows, strict=True))
-
-    def _laid_out(
-        self, orders: Mapping[int, Orders], field: str, shape: tuple[int, ...], blank: float
-    ) -> np.ndarray:
-        """One field of the days' orders over the span. `shape` leaves out axis 1, the steps."""
-        values = np.full((shape[0], len(self.day_of_step), *shape[1:]), blank)
-        for day, of_day in orders.items():
-            values[:, self.steps(day)] = getattr(of_day, field)
-        return values
+    def _fleet(self) -> Fleet:
+        return Fleet(self.setup.homes, self.setup.realised.sites, len(self.day_of_step))
 
 
-def end_states(running: Running) -> dict[str, np.ndarray]:
-    return {name: operation.end_states[0] for name, operation in running.homes.items()}
+def replay(
+    inputs: CaseInputs,
+    period: Period,
+    strategies: Sequence[str] = (),
+    plans: Plans | None = None,
+    stage: str = "",
+    progress: Progress = ignore_progress,
+) -> Iterator[tuple[Span, dict[str, Operation]]]:
+    """Runs no control and the `strategies` through the period, and yields them span by span.
+
+    Each has one unbroken chain of states, so a battery, tank, room, car or tap starts every day
+    where that strategy left it. Progress is reported under `stage`.
+    """
+    span = left_alone = None
+    states = dict.fromkeys([NoControl.key, *strategies], States())
+    progress(stage, 0, len(period))
+    for first in range(0, len(period), _SPAN_DAYS):
+        days = range(first, min(first + _SPAN_DAYS, len(period)))
+        span = Span.of(inputs, period, days, span, left_alone)
+        operations = {key: span.run(key, plans, start) for key, start in states.items()}
+        left_alone = operations[NoControl.key]
+        yield span, operations
+        states = {key: operation.end_states for key, operation in operations.items()}
+        progress(stage, days.stop, len(period))
 
 
-def _homes(inputs: CaseInputs, period: Period, days: range, states: States) -> dict[str, Home]:
+def uncontrolled_spans(
+    inputs: CaseInputs, period: Period, stage: str = "", progress: Progress = ignore_progress
+) -> Iterator[tuple[Span, Operation]]:
+    """The `replay` of no control alone."""
+    for span, operations in replay(inputs, period, stage=stage, progress=progress):
+        yield span, operations[NoControl.key]
+
+
+def _homes(
+    inputs: CaseInputs, period: Period, days: range, states: Mapping[str, np.ndarray]
+) -> dict[str, Home]:
     """Their defaults leave the battery out, since that reacts to the meter."""
     case = inputs.case
     around = range(max(days.start - _DAYS_AROUND, 0), min(days.stop + _DAYS_AROUND, len(period)))
@@ -141,6 +189,8 @@ def _homes(inputs: CaseInputs, period: Period, days: range, states: States) -> d
         daily = generator(case.seed, "days", name).uniform(
             -1, 1, (_DAYS_OF_HABITS, len(DAILY_HABITS))
         )
+        # A single day has no other to differ from, and is the one that `run` studies.
+        daily *= len(period) > 1
         context = replace(
             context, daily=daily, outdoor_c=context.outdoor_c if typical_c is None else typical_c
         )

@@ -1,23 +1,16 @@
 """One strategy's figures, gathered span by span. docs/reference/year-files.md has the columns."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dsoflex.analyses.year.span import Span
-from dsoflex.grid.powerflow.feeder import Feeder
-from dsoflex.grid.powerflow.network_state import worst_values
-from dsoflex.home.real_time import MeterLimits
-from dsoflex.study.operation.remedies import Judged
-from dsoflex.study.operation.strategies import Running
+from dsoflex.analyses.year.span import DAYS_A_WEEK, Span
+from dsoflex.simulation.assessment import WORSE, Assessment
+from dsoflex.simulation.operation import Operation
 
-WORSE = {"max_vm_pu": "max", "min_vm_pu": "min", "max_loading_percent": "max"}
-"""The feeder-wide extremes, and which way each is worse."""
-DAYS_A_WEEK = 7
 _ELEMENT_KEYS = ["element", "index", "name", "phase", "kind"]
 _ELEMENT_COLUMNS = [*_ELEMENT_KEYS, "hours", "kwh_beyond", "worst", "limit"]
 _DURATION_POINTS = 200
@@ -35,46 +28,40 @@ class ExtremeStep(NamedTuple):
     """[1, regulator]"""
 
 
-class Outcome(NamedTuple):
-    """One strategy over one span."""
-
-    running: Running
-    judged: Judged
-    counts: np.ndarray
-    """[step]: false on the days that are left out."""
-    shifted_kw: np.ndarray
-    """Shifted energy over the step's length, [home, step]."""
-    limits: Mapping[str, MeterLimits]
-    """The homes' envelopes."""
-
-
 @dataclass
 class Tally:
     extremes: dict[str, ExtremeStep] = field(default_factory=dict)
+    left_in_batteries_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """After the last span, [home]."""
     _steps: list[pd.DataFrame] = field(default_factory=list)
     _elements: list[pd.DataFrame] = field(default_factory=list)
     _homes: list[pd.DataFrame] = field(default_factory=list)
     _weeks: list[dict] = field(default_factory=list)
 
-    def add(self, span: Span, outcome: Outcome) -> None:
-        if not outcome.counts.any():
+    def add(
+        self, span: Span, operation: Operation, left_alone: Operation, counts: np.ndarray
+    ) -> None:
+        """The next span, in the steps that `counts[step]` marks."""
+        if not counts.any():
             return
-        steps = _by_step(span, outcome)[outcome.counts]
+        found = operation.assessment
+        homes = _home_figures(span, operation, left_alone)
+        steps = _by_step(span, found, homes)[counts]
         self._steps.append(steps)
-        self._elements += [_by_element(outcome), _cut_off_buses(outcome)]
-        self._homes.append(_by_home(span, outcome))
-        self._weeks += _by_week(span, outcome)
+        self._elements += [_by_element(found, counts), _cut_off_buses(found, counts)]
+        by_home = {name: counts @ values for name, values in homes.items()}
+        self._homes.append(pd.DataFrame(by_home, index=list(operation.power.network.device_points)))
+        self._weeks += _by_week(span, found, counts)
+        self.left_in_batteries_kwh = operation.left_in_batteries_kwh()[0]
         for quantity, worse in WORSE.items():
             if steps[quantity].notna().any():
-                self._note_extreme(
-                    quantity, steps[quantity].agg(f"idx{worse}"), steps, span, outcome
-                )
+                self._note_extreme(quantity, steps[quantity].agg(f"idx{worse}"), found)
 
     def days(self) -> pd.DataFrame:
         """By the day's number in the period."""
-        by_day = pd.concat(self._steps).groupby("day")
-        sums = by_day[["violated_steps", "curtailed_kwh", "shed_kwh", "shifted_kwh"]].sum()
-        return pd.concat([sums.iloc[:, :1], by_day.agg(WORSE), sums.iloc[:, 1:]], axis=1)
+        steps = pd.concat(self._steps)
+        totals = {name: WORSE.get(name, "sum") for name in steps.columns.drop("day")}
+        return steps.groupby("day").agg(totals)
 
     def elements(self) -> pd.DataFrame:
         """Those that ever break a limit, the longest first."""
@@ -105,122 +92,105 @@ class Tally:
             table[quantity] = ordered.to_numpy()[ranks]
         return table
 
-    def _note_extreme(
-        self, quantity: str, step: int, steps: pd.DataFrame, span: Span, outcome: Outcome
-    ) -> None:
-        value = float(steps.at[step, quantity])
+    def _note_extreme(self, quantity: str, step: int, found: Assessment) -> None:
+        value = float(found.extremes[quantity][0, step])
         known = self.extremes.get(quantity)
         sign = 1 if WORSE[quantity] == "max" else -1
         if known is None or sign * value > sign * known.value:
-            flow = outcome.judged.flow
+            flow = found.flow
             self.extremes[quantity] = ExtremeStep(
                 value,
-                span.setup.case.horizon.index[step],
-                outcome.running.p_kw[0, step].copy(),
+                found.feeder.horizon.index[step],
+                found.power.p_kw[0, step].copy(),
                 flow.q_kvar[0, step].copy(),
                 None if flow.taps is None else flow.taps[0, [step]],
             )
 
 
-def feeder_extremes(feeder: Feeder, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Each quantity of `WORSE` [step], from the constraints' values [step, constraint]."""
-    worst = worst_values(feeder, values)
-    loadings = [worst[name] for name in worst if name.endswith("loading_percent")]
+def _home_figures(span: Span, operation: Operation, left_alone: Operation) -> dict[str, np.ndarray]:
+    """The columns of `homes.csv`, [step, home]. What is counted by day is in its first step."""
+    tariff = span.setup.case.tariff
+    shifted_kwh = operation.shifted_kwh(left_alone)[0]
+    homes = slice(shifted_kwh.shape[1])
+    first_steps = [span.steps(day).start for day in span.days]
+    is_called = np.zeros(shifted_kwh.shape, int)
+    is_called[first_steps] = np.logical_or.reduceat(operation.is_called[0, :, homes], first_steps)
+    confirmed_kwh = np.zeros(shifted_kwh.shape)
+    for site, setpoint in operation.homes.located(operation.setpoints):
+        if setpoint.confirmed_shift_kwh:
+            confirmed_kwh[setpoint.steps.start, site] = setpoint.confirmed_shift_kwh
     return {
-        "max_vm_pu": worst["max_vm_pu"],
-        "min_vm_pu": worst["min_vm_pu"],
-        "max_loading_percent": np.fmax.reduce(loadings or [np.zeros(len(values))]),
+        "called_days": is_called,
+        "shifted_kwh": shifted_kwh,
+        "confirmed_shift_kwh": confirmed_kwh,
+        "curtailed_kwh": operation.curtailed_kw[0, :, homes] * span.period.template.hours,
+        "beyond_envelope_kwh": operation.beyond_limits_kwh()[0],
+        "bill": operation.bills(tariff.import_per_kwh, tariff.export_per_kwh)[0],
     }
 
 
-def _by_step(span: Span, outcome: Outcome) -> pd.DataFrame:
-    running, judged = outcome.running, outcome.judged
-    feeder = running.model.feeder
-    hours = feeder.horizon.hours
-    own_cut_kw = sum(kw[0] for kw in running.curtailed_kw.values())
-    curtailed_kwh, shed_kwh = judged.last_resort_kwh[0].T
-    # What an outage cuts off is not served either.
-    unserved_kw = np.where(feeder.supplied, 0, running.p_kw[0].clip(0)).sum(axis=1)
+def _by_step(span: Span, found: Assessment, homes: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "day": span.day_of_step,
-            "violated_steps": (~judged.safety.safe[0]).astype(int),
-            **feeder_extremes(feeder, judged.flow.values[0]),
-            "curtailed_kwh": curtailed_kwh + own_cut_kw * hours,
-            "shed_kwh": shed_kwh + unserved_kw * hours,
-            "shifted_kwh": outcome.shifted_kw.sum(axis=0) * hours,
+            "violated_steps": (~found.is_safe[0]).astype(int),
+            **{quantity: found.extremes[quantity][0] for quantity in WORSE},
+            "curtailed_kwh": found.curtailed_kwh[0],
+            "shed_kwh": found.shed_kwh[0],
+            "shifted_kwh": homes["shifted_kwh"].sum(axis=1),
+            "called_homes": homes["called_days"].sum(axis=1),
+            "confirmed_shift_kwh": homes["confirmed_shift_kwh"].sum(axis=1),
         }
     )
 
 
-def _by_element(outcome: Outcome) -> pd.DataFrame:
+def _by_element(found: Assessment, counts: np.ndarray) -> pd.DataFrame:
     """`kwh_beyond` is what the best point would have to cut for that limit, to first order."""
-    feeder = outcome.running.model.feeder
-    flow = outcome.judged.flow
-    is_violated = outcome.judged.safety.violated[0] & outcome.counts[:, None]
+    feeder = found.feeder
+    is_violated = found.safety.violated[0] & counts[:, None]
     constraints = np.flatnonzero(is_violated.any(axis=0))
     is_violated = is_violated[:, constraints]
-    violation = np.where(is_violated, outcome.judged.safety.scaled_violation[0][:, constraints], 0)
+    violation = np.where(is_violated, found.safety.scaled_violation[0][:, constraints], 0)
     worst_steps = violation.argmax(axis=0)
     per_kw = np.empty(len(constraints))
     for step in np.unique(worst_steps):
         here = worst_steps == step
-        power = (outcome.running.p_kw[0, step], outcome.running.base.q_kvar[0, step])
+        power = (found.power.p_kw[0, step], found.power.q_kvar[0, step])
         per_kw[here] = np.abs(feeder.sensitivity(*power, step, constraints[here])).max(axis=1)
     hours = feeder.horizon.hours
     return feeder.constraints.iloc[constraints][_ELEMENT_KEYS].assign(
         hours=is_violated.sum(axis=0) * hours,
         kwh_beyond=violation.sum(axis=0) * hours / np.where(per_kw > 1e-6, per_kw, np.nan),
-        worst=flow.values[0, worst_steps, constraints],
+        worst=found.flow.values[0, worst_steps, constraints],
         limit=feeder.limit[worst_steps, constraints],
         violation=violation.max(axis=0, initial=0),
     )
 
 
-def _cut_off_buses(outcome: Outcome) -> pd.DataFrame:
+def _cut_off_buses(found: Assessment, counts: np.ndarray) -> pd.DataFrame:
     """Rows like those of `_by_element`, in which `kwh_beyond` is the load that is not served."""
-    feeder = outcome.running.model.feeder
+    feeder = found.feeder
     hours = feeder.horizon.hours
-    is_cut_off = outcome.judged.safety.cut_off[0] & outcome.counts[:, None]
+    is_cut_off = found.safety.cut_off[0] & counts[:, None]
     bus_of_point = np.array([point.bus for point in feeder.points])
     rows = []
     for bus in np.unique(bus_of_point[is_cut_off.any(axis=0)]).tolist():
         is_out = is_cut_off & (bus_of_point == bus)
-        unserved_kwh = outcome.running.p_kw[0][is_out].clip(0).sum() * hours
+        unserved_kwh = found.power.p_kw[0][is_out].clip(0).sum() * hours
         keys = ("bus", bus, "", "", "unsupplied")
         rows.append((*keys, is_out.any(axis=1).sum() * hours, unserved_kwh, np.nan, np.nan, 0.0))
     return pd.DataFrame(rows, columns=[*_ELEMENT_COLUMNS, "violation"])
 
 
-def _by_home(span: Span, outcome: Outcome) -> pd.DataFrame:
-    running = outcome.running
-    case = span.setup.case
-    kwh_per_kw = outcome.counts * case.horizon.hours
-    names = list(span.setup.homes)
-    columns = {
-        "shifted_kwh": outcome.shifted_kw @ kwh_per_kw,
-        "curtailed_kwh": [
-            running.curtailed_kw[name][0] @ kwh_per_kw if name in running.curtailed_kw else 0.0
-            for name in names
-        ],
-        "beyond_envelope_kwh": [
-            running.beyond_kw(name, outcome.limits[name])[0] @ kwh_per_kw if outcome.limits else 0.0
-            for name in names
-        ],
-        "bill": [running.cost_per_hour(name, case.tariff)[0] @ kwh_per_kw for name in names],
-    }
-    return pd.DataFrame(columns, index=names, dtype=float)
-
-
-def _by_week(span: Span, outcome: Outcome) -> list[dict]:
+def _by_week(span: Span, found: Assessment, counts: np.ndarray) -> list[dict]:
     """At the worst bus and phase, the voltages that 95 % of a week's steps stay within."""
-    constraints = outcome.running.model.feeder.constraints
+    constraints = found.feeder.constraints
     is_voltage = ((constraints["kind"] == "overvoltage") & constraints["limited"]).to_numpy()
     week_of_step = span.day_of_step // DAYS_A_WEEK
     rows = []
-    for week in np.unique(week_of_step[outcome.counts]).tolist():
-        steps = outcome.counts & (week_of_step == week)
-        vm_pu = outcome.judged.flow.values[0, steps][:, is_voltage]
+    for week in np.unique(week_of_step[counts]).tolist():
+        steps = counts & (week_of_step == week)
+        vm_pu = found.flow.values[0, steps][:, is_voltage]
         with warnings.catch_warnings():
             # Of a bus that is cut off all week.
             warnings.simplefilter("ignore", RuntimeWarning)

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from dsoflex.core.errors import suggestion
-from dsoflex.core.notices import WARNING
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import WARNING, quoted_names
 from dsoflex.timeseries.settings import ReadContext, is_energy, setting_hint
 from dsoflex.timeseries.sheet.cells import HEAD_ROWS, Cells
 from dsoflex.timeseries.vocabulary import WordList, normalised, unit_of, words_in

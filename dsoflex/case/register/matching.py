@@ -8,7 +8,7 @@ from pandapower.topology import unsupplied_buses
 
 from dsoflex.case.register.rows import Customer, Register
 from dsoflex.core.errors import suggestion
-from dsoflex.core.wording import first_few, quoted_names
+from dsoflex.core.notices import first_few, quoted_names
 from dsoflex.grid.io.reading import Grid
 from dsoflex.grid.io.sites import SHARES
 from dsoflex.timeseries.settings import MAX_LISTED_PROBLEMS

@@ -8,11 +8,10 @@ import numpy as np
 from dsoflex.case.register.columns import QUANTITIES, Column, find_columns
 from dsoflex.case.schema import CustomerRegister
 from dsoflex.core.errors import InputProblem
-from dsoflex.core.notices import WARNING
+from dsoflex.core.notices import WARNING, first_few
 from dsoflex.core.safe_csv import plain_cell
 from dsoflex.core.settings import checked
 from dsoflex.core.size_limits import MAX_HOMES
-from dsoflex.core.wording import first_few
 from dsoflex.timeseries.settings import (
     UNITS_PER_KILO,
     MeterFormat,

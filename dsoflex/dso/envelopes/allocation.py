@@ -12,9 +12,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsoflex.dso.envelopes.corners import Corners, MeteredGrid
-from dsoflex.dso.envelopes.settings import EnvelopeSettings
 from dsoflex.dso.envelopes.sharing import filled_evenly, greatest_total
 from dsoflex.dso.margins import DeviationQuantiles, RiskBudget
+from dsoflex.dso.method import EnvelopeSettings
 
 _BACK_OFF = 0.05
 """Envelopes aim this far inside each limit, in scaled violation."""

@@ -1,13 +1,11 @@
-"""What homes that react to the sun draw in each scenario, by their offers alone."""
+"""What homes that react to load and sun draw in each scenario, by their offers alone."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit
 
-from dsoflex.dso.subnetwork import Subnetwork
 from dsoflex.exchange.messages import Offer
 
 _BRIGHT_SHARE = 0.04
@@ -15,28 +13,46 @@ _BRIGHT_SHARE = 0.04
 _LEAST_EXPORT_KW = 1e-3
 
 
-def reaction_deviations_kw(
-    subnetwork: Subnetwork,
-    offers: Mapping[str, Offer],
-    forecast_kw: Mapping[str, np.ndarray],
-    net_kw: Mapping[str, np.ndarray],
-) -> np.ndarray | float:
-    """How much more than expected the homes keep by default, [scenario, step, point].
+def drawn_kw(offer: Offer, x_kw: np.ndarray | None, net_kw: np.ndarray) -> np.ndarray:
+    """What a home's devices draw, [scenario, step].
 
-    It is zero if no home reacts. Under each home's name, `forecast_kw` [step] is the DSO's forecast
-    of its load less PV, and `net_kw` [scenario, step] the scenarios of that.
+    Args:
+        offer: The home's.
+        x_kw: The trajectory that it has confirmed, [step]; None if it is left alone.
+        net_kw: Its load less PV, [scenario, step].
     """
-    by_point_kw = None
-    for name, point in zip(subnetwork.homes, subnetwork.point_of_home, strict=True):
-        offer = offers[name]
-        if offer.reaction is None:
-            continue
-        if by_point_kw is None:
-            by_point_kw = np.zeros((subnetwork.p_kw.shape[1], *net_kw[name].shape), np.float32)
-        own_net_kw = net_kw[name] + forecast_gap_kw(offer, forecast_kw[name])
-        by_point_kw[point] += kept_kw(offer, offer.default_kw, own_net_kw)
-        by_point_kw[point] -= offer.reaction.expected_kw
-    return 0.0 if by_point_kw is None else np.moveaxis(by_point_kw, 0, -1)
+    if x_kw is None and (own := offer.self_consumption):
+        usual_kw = expected_kw(offer)
+        bounds = (own.more_kw, own.less_kw, own.more_kwh, own.less_kwh)
+        return usual_kw + _strayed_kw(net_kw + usual_kw, *bounds, offer.horizon.hours)
+    x_kw = offer.default_kw if x_kw is None else x_kw
+    return x_kw + (kept_kw(offer, x_kw, net_kw) if offer.reaction else np.zeros(net_kw.shape))
+
+
+def expected_kw(offer: Offer) -> np.ndarray:
+    """What the home expects its devices to draw by default, [step]."""
+    return offer.default_kw + (offer.reaction.expected_kw if offer.reaction else 0)
+
+
+@njit(cache=True, nogil=True)
+def _strayed_kw(
+    meter_kw: np.ndarray,
+    more_kw: np.ndarray,
+    less_kw: np.ndarray,
+    more_kwh: np.ndarray,
+    less_kwh: np.ndarray,
+    hours: float,
+) -> np.ndarray:
+    """What `SelfConsumption` adds to a meter that would read `meter_kw[scenario, step]`."""
+    strayed_kw = np.empty(meter_kw.shape)
+    so_far_kwh = np.zeros(len(meter_kw))
+    for t in range(meter_kw.shape[1]):
+        for s in range(len(meter_kw)):
+            kw = max(-meter_kw[s, t], (-less_kwh[t] - so_far_kwh[s]) / hours)
+            kw = min(kw, (more_kwh[t] - so_far_kwh[s]) / hours)
+            strayed_kw[s, t] = min(max(kw, -less_kw[t]), more_kw[t])
+            so_far_kwh[s] += strayed_kw[s, t] * hours
+    return strayed_kw
 
 
 class BrightDays(NamedTuple):
@@ -56,8 +72,8 @@ class BrightDays(NamedTuple):
     def of(cls, offer: Offer, forecast_kw: np.ndarray, net_kw: np.ndarray) -> Self:
         """From the DSO's forecast [step] and scenarios [scenario, step] of its load less PV."""
         own_net_kw = net_kw + forecast_gap_kw(offer, forecast_kw)
-        drawn_kw = np.maximum(offer.default_kw, 0) + kept_kw(offer, offer.default_kw, own_net_kw)
-        export_kw = -(own_net_kw + drawn_kw)
+        taken_kw = np.maximum(offer.default_kw, 0) + kept_kw(offer, offer.default_kw, own_net_kw)
+        export_kw = -(own_net_kw + taken_kw)
         count = math.ceil(_BRIGHT_SHARE * len(net_kw))
         is_bright = export_kw >= np.maximum(np.sort(export_kw, axis=0)[-count], _LEAST_EXPORT_KW)
         weights = is_bright / is_bright.sum(axis=0).clip(1)
@@ -73,9 +89,8 @@ class BrightDays(NamedTuple):
 
 
 def forecast_gap_kw(offer: Offer, forecast_kw: np.ndarray) -> np.ndarray:
-    """How far a reacting home's own forecast of its load less PV lies above the DSO's, [step]."""
-    assert offer.reaction
-    return offer.base_kw - offer.reaction.expected_kw - forecast_kw
+    """How far a home's own forecast of its load less PV lies above the DSO's, [step]."""
+    return offer.base_kw + offer.default_kw - expected_kw(offer) - forecast_kw
 
 
 def kept_kw(offer: Offer, x_kw: np.ndarray, net_kw: np.ndarray) -> np.ndarray:

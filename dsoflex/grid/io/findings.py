@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.core.errors import InputProblems
-from dsoflex.core.wording import first_few
+from dsoflex.core.notices import first_few
 
 _ELEMENTS_SHOWN = 5
 

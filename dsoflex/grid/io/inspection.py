@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dsoflex.core.wording import first_few
+from dsoflex.core.notices import first_few
 from dsoflex.grid.io.findings import element_label, element_list
 from dsoflex.grid.io.loaders import BUNDLED, PREFIXES
 from dsoflex.grid.io.opendss.syntax import is_script

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dsoflex.core.wording import first_few
+from dsoflex.core.notices import first_few
 from dsoflex.grid.io.findings import Findings
 from dsoflex.grid.io.pandapower_files import RawNet
 from dsoflex.grid.model.profiles import PROFILE_YEAR, Factors, Profiles, factors_in

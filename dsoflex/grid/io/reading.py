@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from dsoflex.core.errors import bad_input
-from dsoflex.core.wording import first_few
+from dsoflex.core.notices import first_few
 from dsoflex.grid.io.controllers import as_regulators, read_controllers
 from dsoflex.grid.io.findings import Findings, library_warnings_silenced
 from dsoflex.grid.io.geodata import add_geodata

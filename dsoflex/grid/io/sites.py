@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from dsoflex.core.wording import first_few
+from dsoflex.core.notices import first_few
 from dsoflex.grid.io.findings import Findings, element_list, power_share
 from dsoflex.grid.io.net_profiles import GENERATION_SUFFIX
 from dsoflex.grid.io.table_schema import VOLTAGE_DEPENDENCE

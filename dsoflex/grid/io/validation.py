@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.core.errors import bad_input
+from dsoflex.core.notices import first_few
 from dsoflex.core.size_limits import MAX_BUS_INDEX
-from dsoflex.core.wording import first_few
 from dsoflex.grid.io.findings import Findings
 from dsoflex.grid.io.pandapower_files import RawNet, check_row_count
 from dsoflex.grid.io.table_schema import (

@@ -48,6 +48,8 @@ __all__ = ["ConnectionPoint", "Feeder", "Flow"]
 
 # Large inputs are converted and solved in chunks of about this many powers, to bound the memory.
 _CHUNK_VALUES = 2**18
+# So many flows are solved ahead, in the hope that no tap moves among them.
+_FLOWS_AHEAD = 128
 
 
 class Flow(NamedTuple):
@@ -177,6 +179,18 @@ class Feeder:
             np.array([topology.island_of_constraint for topology in by_step]) != NO_ISLAND
         )
         self.limit = limit_table(self.constraints, self._limits, timeline, self.energised)
+        cells = [Cell("trafo", regulator.trafo, "tap_pos") for regulator in self.regulators]
+        by_state = [[changes.get(cell, np.inf) for cell in cells] for changes in timeline.states]
+        scripted = np.array(by_state, float)[timeline.state_of_step]
+        self._tap_is_reset = scripted != np.vstack([scripted[:1], scripted[:-1]])
+
+    def with_metered_sources(self) -> "Feeder":
+        """The same feeder, whose flows also give the kW that each external grid supplies."""
+        no_cap_kw = np.full(len(self.limit), np.inf)
+        caps_kw = {
+            Cell("ext_grid", int(row), "import"): no_cap_kw for row in self.net.ext_grid.index
+        }
+        return self.with_timeline(self.timeline._replace(caps_kw=caps_kw | self.timeline.caps_kw))
 
     def _validate_points(self) -> None:
         for point in self.points:
@@ -194,15 +208,21 @@ class Feeder:
         return build_topology(model, self.points, self._droops, self.constraints, only)
 
     def solve(
-        self, p_kw: np.ndarray, q_kvar: np.ndarray | float, steps: np.ndarray | None = None
+        self,
+        p_kw: np.ndarray,
+        q_kvar: np.ndarray | float,
+        steps: np.ndarray | None = None,
+        taps: np.ndarray | float | None = None,
     ) -> Flow:
-        """Solves an AC power flow for each row of powers, by implicit Z-bus iteration.
+        """Solves an AC power flow for each row of powers on its own, by implicit Z-bus iteration.
 
         Args:
             p_kw: [..., step, point], positive when consumed. Leading axes, such as scenarios,
                 are solved independently.
             q_kvar: Positive when absorbed, without the part from Q(U). It may broadcast.
             steps: The steps of the horizon that the `step` axis holds. Left out: all.
+            taps: Where the regulators start, [..., step, regulator]; it may broadcast. Left out
+                or NaN, at the stated tap; ±inf, at the highest or the lowest.
 
         A flow without a solution raises nothing; see `Flow.converged`.
         """
@@ -216,8 +236,14 @@ class Feeder:
                 f"power has shape {shape}, not [..., {len(states)}, {len(self.points)}]"
             )
         flat_shape = (int(np.prod(shape[:-2])), *shape[-2:])
-        flow = self._solve_scenarios(p_kw.reshape(flat_shape), q_kvar.reshape(flat_shape), states)
         taps_shape = (*shape[:-1], len(self.regulators))
+        taps = np.full(taps_shape, np.nan if taps is None else taps, float)
+        flow = self._solve_scenarios(
+            p_kw.reshape(flat_shape),
+            q_kvar.reshape(flat_shape),
+            states,
+            taps.reshape(*flat_shape[:-1], len(self.regulators)),
+        )
         return Flow(
             values=flow.values.reshape(*shape[:-1], len(self.constraints)),
             converged=flow.converged.reshape(shape[:-1]),
@@ -225,18 +251,61 @@ class Feeder:
             taps=None if flow.taps is None else flow.taps.reshape(taps_shape),
         )
 
+    def solve_in_sequence(
+        self, p_kw: np.ndarray, q_kvar: np.ndarray | float, taps: np.ndarray | None = None
+    ) -> Flow:
+        """Like `solve` over the whole horizon, but a regulator starts each step where it last was.
+
+        `taps` [..., regulator] are those before the first step. Left out, they are the stated ones.
+        """
+        # A stepless regulator ends at its set point, wherever it starts.
+        if all(regulator.vm_set_pu is not None for regulator in self.regulators):
+            return self.solve(p_kw, q_kvar)
+        p_kw, q_kvar = np.broadcast_arrays(p_kw, q_kvar)
+        step_axis = p_kw.ndim - 2
+        step_count = len(self.limit)
+        least_ahead = max(_FLOWS_AHEAD // int(np.prod(p_kw.shape[:-2])), 1)
+        ahead = least_ahead
+        parts = []
+        first = 0
+        while first < step_count:
+            steps = np.arange(first, min(first + ahead, step_count))
+            start = self.taps_before(first, taps)
+            flow = self.solve(p_kw[..., steps, :], q_kvar[..., steps, :], steps, start)
+            assert flow.taps is not None
+            # The flows hold up to the first step after which any tap would start elsewhere.
+            has_moved = (flow.taps != start).any(axis=(*range(step_axis), -1))
+            has_moved[:-1] |= self._tap_is_reset[steps[1:]].any(axis=1)
+            count = int(has_moved.argmax()) + 1 if has_moved.any() else len(steps)
+            parts.append([np.take(np.asarray(of), range(count), step_axis) for of in flow])
+            taps = flow.taps[..., count - 1, :]
+            first += count
+            ahead = max(2 * count, least_ahead)
+        return Flow(*(np.concatenate(arrays, step_axis) for arrays in zip(*parts, strict=True)))
+
+    def taps_before(self, step: int, last_taps: np.ndarray | None) -> np.ndarray:
+        """The `taps` for `solve` at `step`, if the one before left `last_taps[..., regulator]`.
+
+        They stay, unless a `tap` event starts or ends.
+        """
+        kept = np.where(
+            self._tap_is_reset[step], np.nan, np.nan if last_taps is None else last_taps
+        )
+        return kept[..., None, :]
+
     def scenario_chunks(self, scenarios: int) -> list[slice]:
         """Groups of scenarios whose flows fit the processor's cache, to solve and read in turn."""
         size = max(1, _CHUNK_VALUES // max(1, self.limit.size))
         return [slice(first, first + size) for first in range(0, scenarios, size)]
 
-    def _solve_scenarios(self, p_kw: np.ndarray, q_kvar: np.ndarray, states: np.ndarray) -> Flow:
-        """The flows for powers [scenario, step, point], a chunk of scenarios at a time."""
+    def _solve_scenarios(
+        self, p_kw: np.ndarray, q_kvar: np.ndarray, states: np.ndarray, taps: np.ndarray
+    ) -> Flow:
+        """The flows for powers [scenario, step, point], in chunks. It moves `taps` in place."""
         scenario_count, step_count, point_count = p_kw.shape
         values = np.empty((scenario_count, step_count, len(self.constraints)))
         converged = np.empty((scenario_count, step_count), bool)
         solved_kvar = np.empty(p_kw.shape) if self._droops else q_kvar
-        taps = np.empty((scenario_count, step_count, len(self.regulators)))
         chunk_size = max(1, _CHUNK_VALUES // max(1, step_count * point_count))
         for first in range(0, scenario_count, chunk_size):
             chunk = slice(first, first + chunk_size)
@@ -250,17 +319,16 @@ class Feeder:
                 values=values[chunk].reshape(flow_count, values.shape[-1]),
                 converged=converged[chunk].reshape(flow_count),
             )
-            taps[chunk] = self._solve_batch(batch, states).reshape(taps[chunk].shape)
+            self._solve_batch(batch, states, taps[chunk].reshape(flow_count, len(self.regulators)))
             if self._droops:
                 solved_kvar[chunk] = chunk_kvar
         return Flow(values, converged, solved_kvar, taps if self.regulators else None)
 
-    def _solve_batch(self, batch: Batch, states: np.ndarray) -> np.ndarray:
-        """Solves `batch` in place. Its flows run through the network `states` again and again.
+    def _solve_batch(self, batch: Batch, states: np.ndarray, taps: np.ndarray) -> None:
+        """Solves `batch` and moves `taps[flow, regulator]`, both in place.
 
-        Returns the taps, [flow, regulator].
+        The flows run through the network `states` again and again.
         """
-        taps = np.zeros((len(batch.converged), len(self.regulators)))
         batch.converged[:] = np.isfinite(batch.p_kw.sum(axis=1) + batch.q_kvar.sum(axis=1))
         state_of_flow = np.resize(states, len(batch.converged))
         for state in np.unique(states):
@@ -269,13 +337,14 @@ class Feeder:
             for island, circuit in topology.circuits.items():
                 if loops := self._loops[state].get(island):
                     circuit_at = partial(self._circuit_at, state, island)
-                    at_rest = solve_regulated(circuit_at, loops, batch, flows)
-                    taps[flows[:, None], [loop.number for loop in loops]] = at_rest
+                    own = np.ix_(flows, np.array([loop.number for loop in loops]))
+                    taps[own] = solve_regulated(circuit_at, loops, batch, flows, taps[own])
                 else:
                     solve_flows(circuit, batch, flows)
             batch.values[np.ix_(flows, topology.island_of_constraint == NO_ISLAND)] = np.nan
         batch.values[~batch.converged] = np.nan
-        return taps
+        # Of a regulator that has never had a busbar to hold.
+        taps[~np.isfinite(taps)] = 0
 
     def scaled_violation(self, flow: Flow, steps: np.ndarray | None = None) -> np.ndarray:
         """±(value − limit) / scale, as [..., step, constraint]; positive is a violation.
@@ -351,18 +420,22 @@ class Feeder:
         Every connection point is in exactly one. Points that are never supplied, and parts without
         points, go with the first.
         """
+        buses = [point.bus for point in self.points]
+        needed = non_redundant_constraints(self.net, self.constraints, self.timeline, buses)
+        return [
+            self._subnetwork(points, constraints[needed[constraints]])
+            for points, constraints in self.subnetwork_members()
+        ]
+
+    def subnetwork_members(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each of the `subnetworks`, the positions of its points and of all its constraints."""
         label_of_point, label_of_constraint = subnetwork_labels(self._topologies)
         supplied_labels = label_of_point[self.supplied.any(axis=0)].tolist()
         labels = list(dict.fromkeys(supplied_labels)) or [0]
         label_of_point[~np.isin(label_of_point, labels)] = labels[0]
         label_of_constraint[~np.isin(label_of_constraint, labels)] = labels[0]
-        buses = [point.bus for point in self.points]
-        needed = non_redundant_constraints(self.net, self.constraints, self.timeline, buses)
         return [
-            self._subnetwork(
-                points=np.flatnonzero(label_of_point == label),
-                constraints=np.flatnonzero((label_of_constraint == label) & needed),
-            )
+            (np.flatnonzero(label_of_point == label), np.flatnonzero(label_of_constraint == label))
             for label in labels
         ]
 

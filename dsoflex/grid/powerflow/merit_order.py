@@ -38,11 +38,17 @@ class Remedies(NamedTuple):
 
 
 def clear_in_merit_order(
-    feeder: Feeder, steps: np.ndarray, p_kw: np.ndarray, q_kvar: np.ndarray, remedies: Remedies
+    feeder: Feeder,
+    steps: np.ndarray,
+    p_kw: np.ndarray,
+    q_kvar: np.ndarray,
+    remedies: Remedies,
+    taps: np.ndarray | None = None,
 ) -> np.ndarray:
     """The kW curtailed and shed, [flow, remedy, point], for powers [flow, point] at `steps[flow]`.
 
-    Where a violation cannot be cleared, it is all that helps against it.
+    Where a violation cannot be cleared, it is all that helps against it. Regulators start at
+    `taps[flow, regulator]`.
     """
     locality = np.array([_LOCALITY.get(name, 0) for name in feeder.constraints["element"]], float)
     direction = np.array([1.0, -1.0])[:, None]
@@ -56,7 +62,7 @@ def clear_in_merit_order(
         so_far_kvar = so_far_kw * tan_phi
         now_kw = p_kw[flows] + (so_far_kw[:, CURTAIL] - so_far_kw[:, SHED])
         now_kvar = q_kvar[flows] + (so_far_kvar[:, CURTAIL] - so_far_kvar[:, SHED])
-        solved = feeder.solve(now_kw, now_kvar, steps[flows])
+        solved = feeder.solve(now_kw, now_kvar, steps[flows], None if taps is None else taps[flows])
         violation = feeder.scaled_violation(solved, steps[flows])
         left_kw = np.ascontiguousarray(remedies.most_kw[flows] - so_far_kw)
         is_importing = now_kw.sum(axis=1) > 0

@@ -1,7 +1,7 @@
 """The outer loop of a power flow with regulated transformers, as in pandapower's `run_control`.
 
-Every flow starts at the stated taps. Each regulator whose busbar lies outside its band moves its
-tap, and the flow is solved again. So a step does not depend on the one before it.
+A flow starts at given taps. Each regulator whose busbar lies outside its band moves its tap, and
+the flow is solved again.
 """
 
 from collections.abc import Callable, Sequence
@@ -67,11 +67,21 @@ def factorised_taps(taps: np.ndarray) -> np.ndarray:
 
 
 def solve_regulated(
-    circuit_at: CircuitAt, loops: Sequence[ControlLoop], batch: Batch, flows: np.ndarray
+    circuit_at: CircuitAt,
+    loops: Sequence[ControlLoop],
+    batch: Batch,
+    flows: np.ndarray,
+    start_taps: np.ndarray,
 ) -> np.ndarray:
-    """Like `solve_flows`. Returns the taps at rest, [flow, loop]."""
+    """Like `solve_flows`, from `start_taps[flow, loop]`. Returns the taps at rest, likewise.
+
+    NaN stands for the stated tap, and ±inf for the highest and the lowest.
+    """
     given_kvar = batch.q_kvar[flows]
-    taps = np.tile([loop.start for loop in loops], (len(flows), 1))
+    stated, lowest, highest = np.transpose([(of.start, of.lowest, of.highest) for of in loops])
+    unset = [np.isnan(start_taps), start_taps == -np.inf, start_taps == np.inf]
+    start_taps = np.select(unset, [stated, lowest, highest], start_taps)
+    taps = start_taps.copy()
     moving = np.arange(len(flows))
     for _ in range(_MOST_MOVES + 1):
         rows = flows[moving]
@@ -87,7 +97,7 @@ def solve_regulated(
         if not len(moving):
             break
     batch.converged[flows[moving]] = False
-    return taps
+    return np.where(batch.converged[flows, None], taps, start_taps)
 
 
 def _solve_between_taps(

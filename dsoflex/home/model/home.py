@@ -5,7 +5,7 @@ positive into the home.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -59,6 +59,8 @@ class Home:
     """The schedule that it runs without control."""
     boundary_kw: np.ndarray | None = None
     """If given, a feasible schedule also holds in all of these few scenarios, [scenario, step]."""
+    physical_stores: tuple[Store, ...] = ()
+    """The stores without the end states that a plan must leave; empty if it need leave none."""
 
     @property
     def on_boundary(self) -> "Home":
@@ -250,7 +252,6 @@ def build_home(
     expected_kw: np.ndarray | None = None,
     confidence: float = 0.9,
     end_state: EndState = "free",
-    start_states: Mapping[str, float] | None = None,
     out_of_sample: bool = False,
     stores: Sequence[Store] | None = None,
 ) -> Home:
@@ -260,15 +261,11 @@ def build_home(
     expected_kw: its forecast mean, [step]. Left out, it is the mean of the scenarios.
     confidence: the share of the scenarios in which a schedule must keep every limit.
     end_state: how low each store may end; see `HemsSettings.end_state`.
-    start_states: by kind of device, the kWh or °C to start from in place of its settings'.
     out_of_sample: the scenarios are only a sample, and `confidence` must hold in fresh ones.
     stores: the devices' stores, if they are made already.
     """
     if stores is None:
-        store_of = {kind: device.store(context) for kind, device in equipment.devices.items()}
-        for kind, state in (start_states or {}).items():
-            store_of[kind] = replace(store_of[kind], initial=state)
-        stores = list(store_of.values())
+        stores = [device.store(context) for device in equipment.devices.values()]
     if expected_kw is None:
         expected_kw = net_kw.mean(axis=0)
     idle = np.zeros((len(stores), len(context.horizon)))
@@ -333,4 +330,4 @@ def _with_end_states(home: Home, end_states: list[float]) -> Home:
         if store.carries_over:
             low[-1] = np.clip(end_state, low[-1], store.parameters["high"][-1])
         stores.append(store.with_parameters(low=low))
-    return replace(home, stores=tuple(stores))
+    return replace(home, stores=tuple(stores), physical_stores=home.stores)

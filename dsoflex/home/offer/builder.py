@@ -4,7 +4,7 @@ import numpy as np
 
 from dsoflex.exchange.bounds import Bounds
 from dsoflex.exchange.messages import ErrorRates, Offer
-from dsoflex.exchange.reaction import Reaction
+from dsoflex.exchange.reaction import Reaction, SelfConsumption
 from dsoflex.exchange.surrogate import Surrogate
 from dsoflex.home.devices.base import StepParameters
 from dsoflex.home.model.dynamics import DECIMALS
@@ -29,6 +29,7 @@ def default_offer(home: Home) -> Offer:
         base_kw=base_kw,
         default_kw=default_kw,
         reaction=_reaction(home, base_kw) if home.takes_surplus else None,
+        self_consumption=_self_consumption(home),
     )
 
 
@@ -93,6 +94,24 @@ def _reaction(home: Home, base_kw: np.ndarray) -> Reaction:
         max_kw=np.minimum(step.max_kw, step.taper_kw - step.taper_slope * states).round(4),
         gained_kwh=(gained_kwh * meter_kwh_per_kwh).round(4),
     )
+
+
+def _self_consumption(home: Home) -> SelfConsumption | None:
+    """How far a battery can stray from its default, as the meter sees it."""
+    if not (home.stores and home.stores[-1].reversible):
+        return None
+    store = (home.physical_stores or home.stores)[-1]
+    table = store.parameters
+    power_kw, state_kwh = home.courses(home.default)[-1]
+    before_kwh = np.append(store.initial, state_kwh[:-1])
+    max_kw = np.minimum(table["max_kw"], table["taper_kw"] - table["taper_slope"] * before_kwh)
+    amounts = {
+        "more_kw": max_kw - power_kw,
+        "less_kw": power_kw - table["min_kw"],
+        "more_kwh": (table["high"] - state_kwh) * home.horizon.hours / table["charge"],
+        "less_kwh": (state_kwh - table["low"]) * home.horizon.hours / table["discharge"],
+    }
+    return SelfConsumption(**{name: of.clip(0).round(3) for name, of in amounts.items()})
 
 
 def _rate(errors: np.ndarray) -> float | None:

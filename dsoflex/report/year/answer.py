@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from dsoflex.report.formatting import counted, percent
-from dsoflex.report.year.strategies import NO_CONTROL, STRATEGIES, is_estimated
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
+from dsoflex.simulation.strategies.rules import NoControl
 
 _SAME_KWH = 0.05
 _SAME_SHARE = 0.01
@@ -19,9 +20,21 @@ class Answer(NamedTuple):
     """The sentences on each strategy but no control, by its name."""
 
 
+def is_estimated(figures: dict[str, Any]) -> bool:
+    """Whether a strategy's figures in the summary come from a sample of days."""
+    return "violated_days_error" in figures
+
+
+def meanings(results: YearResults) -> str:
+    """What each of the year's strategies does."""
+    run = [STRATEGIES[key] for key in results.summary["strategies"]]
+    settings = results.case["compare"]
+    return " ".join(f"{of.label}: {of.meaning.format(**settings)}." for of in run)
+
+
 def answer(results: YearResults) -> Answer:
     summary = results.summary
-    alone = summary["strategies"][NO_CONTROL]
+    alone = summary["strategies"][NoControl.key]
     days = counted(summary["days"], "day")
     missing_count = len(summary["missing_days"])
     if missing_count:
@@ -49,9 +62,9 @@ def answer(results: YearResults) -> Answer:
     if summary["foresight"]:
         lead.append("The planner knew each day's load and sun, which no real one does.")
     parts = {
-        STRATEGIES[key].name: _sentences(results, key)
+        STRATEGIES[key].label: _sentences(results, key)
         for key in summary["strategies"]
-        if key != NO_CONTROL
+        if key != NoControl.key
     }
     return Answer(tone, headline, " ".join(lead), parts)
 
@@ -92,7 +105,7 @@ def amount(value: float) -> str:
 
 def _sentences(results: YearResults, strategy: str) -> list[str]:
     figures = results.summary["strategies"][strategy]
-    alone = results.summary["strategies"][NO_CONTROL]
+    alone = results.summary["strategies"][NoControl.key]
     sentences = [_what_remains(figures), _energy_lost(figures, alone), _calls(figures)]
     if not is_estimated(figures):
         sentences.append(_bills(results, strategy))
@@ -144,7 +157,7 @@ def _calls(figures: dict[str, Any]) -> str:
 def _bills(results: YearResults, strategy: str) -> str:
     """The change of the bills, and whether the energy that is saved is worth it."""
     figures = results.summary["strategies"][strategy]
-    alone = results.summary["strategies"][NO_CONTROL]
+    alone = results.summary["strategies"][NoControl.key]
     change = figures["mean_bill_change"]
     if not change:
         return ""

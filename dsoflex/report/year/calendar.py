@@ -17,9 +17,9 @@ from dsoflex.report.charts.primitives import (
     axis,
     dots,
 )
-from dsoflex.report.year.answer import amount
-from dsoflex.report.year.strategies import STRATEGIES, is_estimated
+from dsoflex.report.year.answer import amount, is_estimated
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
 
 _CLASS_EDGES_HOURS = [0, 1, 4]
 _CLASSES: dict[str, dict[str, Any]] = {
@@ -60,7 +60,7 @@ def calendar_chart(results: YearResults) -> Chart:
         class_of_day = np.searchsorted(_CLASS_EDGES_HOURS, hours)
         class_of_day[np.isnan(hours)] = _NOT_SAMPLED if is_estimated(figures) else _NO_DATA
         class_of_day[labels.isin(summary["missing_days"])] = _NO_DATA
-        panels.add_panel(panel, STRATEGIES[strategy].name, x_axis, y_axis | {"showgrid": False})
+        panels.add_panel(panel, STRATEGIES[strategy].label, x_axis, y_axis | {"showgrid": False})
         for rank, (name, marker) in enumerate(_CLASSES.items()):
             shown = np.flatnonzero(class_of_day == rank)
             if not shown.size:

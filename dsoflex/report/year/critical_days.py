@@ -12,9 +12,10 @@ from dsoflex.core.horizon import Horizon
 from dsoflex.grid.model.profiles import typical_outdoor_c
 from dsoflex.report.tables import KpiCell
 from dsoflex.report.year.answer import amount
-from dsoflex.report.year.strategies import NO_CONTROL, STRATEGIES
 from dsoflex.report.year.tables import EXTREMES, extreme_cell
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
+from dsoflex.simulation.strategies.rules import NoControl
 
 _WORST_SUMS = {
     "violated_steps": "longest beyond a limit",
@@ -33,7 +34,7 @@ class CriticalDay(NamedTuple):
 
 def critical_days(results: YearResults) -> list[CriticalDay]:
     """In the order of the calendar."""
-    alone = results.days[results.days["strategy"] == NO_CONTROL].set_index("date")
+    alone = results.days[results.days["strategy"] == NoControl.key].set_index("date")
     limits = results.summary["limits"]
     step_hours = results.case["horizon"]["step_minutes"] / 60
     days = []
@@ -78,10 +79,10 @@ def _reasons(results: YearResults, alone: pd.DataFrame) -> dict[str, list[str]]:
                 (values.idxmin() if key == "min_vm_pu" else values.idxmax(), title.lower())
             )
     picks += [(alone[key].idxmax(), why) for key, why in _WORST_SUMS.items() if alone[key].any()]
-    for strategy in ("flexibility", "envelopes"):
+    for strategy in (key for key, kind in STRATEGIES.items() if kind.plans_ahead):
         steps = results.days[results.days["strategy"] == strategy].set_index("date")
         if steps["violated_steps"].any():
-            why = f"worst with {STRATEGIES[strategy].name.lower()}"
+            why = f"worst with {STRATEGIES[strategy].label.lower()}"
             if results.summary["sampled_days"]:
                 why += " in the sample"
             picks.append((steps["violated_steps"].idxmax(), why))

@@ -12,9 +12,10 @@ from dsoflex.report.charts.primitives import (
     names_axis,
     safe_label,
 )
-from dsoflex.report.year.strategies import NO_CONTROL, STRATEGIES
 from dsoflex.report.year.tables import EXTREMES
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
+from dsoflex.simulation.strategies.rules import NoControl
 
 _MAX_NAMED_WEEKS = 8
 
@@ -31,7 +32,7 @@ def duration_chart(results: YearResults) -> Chart:
         for strategy, rows in results.durations.groupby("strategy", sort=False):
             style = STRATEGIES[strategy]
             points = (json_numbers(rows["hours"]), json_numbers(rows[key], 4))
-            panels.add_traces(panel, curve(style.name, *points, style.colour, dash=style.dash))
+            panels.add_traces(panel, curve(style.label, *points, style.colour, dash=style.dash))
         panels.add_level(panel, limit, f"Limit {limit:g}")
     return panels.chart()
 
@@ -57,7 +58,7 @@ def weekly_chart(results: YearResults) -> Chart:
             by_week = rows.set_index("week").reindex(weeks)
             vm_pu = json_numbers(by_week[column], 4)
             symbols = [style.symbol + ("" if days == 7 else "-open") for days in by_week["days"]]
-            trace = curve(style.name, list(weeks), vm_pu, style.colour, dash=style.dash, width=1.5)
+            trace = curve(style.label, list(weeks), vm_pu, style.colour, dash=style.dash, width=1.5)
             marker = {"symbol": symbols, "size": 6}
             panels.add_traces(panel, trace | {"mode": "lines+markers", "marker": marker})
         panels.add_level(panel, limit, f"Limit {limit:g}")
@@ -66,7 +67,7 @@ def weekly_chart(results: YearResults) -> Chart:
 
 def affected_homes(results: YearResults) -> pd.DataFrame:
     """The rows of `homes` for the strategies that change something for some home."""
-    homes = results.homes[results.homes["strategy"] != NO_CONTROL]
+    homes = results.homes[results.homes["strategy"] != NoControl.key]
     is_affected = homes[["shifted_kwh", "curtailed_kwh", "bill_change"]].any(axis=1)
     return homes[homes["strategy"].isin(homes.loc[is_affected, "strategy"])]
 
@@ -90,7 +91,7 @@ def homes_chart(homes: pd.DataFrame) -> Chart:
             style = STRATEGIES[strategy]
             x = (names.index.get_indexer(rows["home"]) + 1).tolist()
             y = json_numbers(rows[column], 2)
-            trace = dots(style.name, x, y, color=style.colour, symbol=style.symbol, size=8)
+            trace = dots(style.label, x, y, color=style.colour, symbol=style.symbol, size=8)
             hover = {"text": list(map(safe_label, rows["home"])), "hoverinfo": "y+text+name"}
             panels.add_traces(panel, trace | hover | {"cliponaxis": False})
     return panels.chart()

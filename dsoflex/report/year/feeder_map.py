@@ -20,8 +20,8 @@ from dsoflex.report.charts.primitives import (
     safe_label,
 )
 from dsoflex.report.year.answer import amount
-from dsoflex.report.year.strategies import STRATEGIES
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
 
 _COLOURS = (ORANGE, VERMILION, BEYOND_LIMIT)
 _NEVER = "Never beyond a limit"
@@ -55,7 +55,7 @@ def feeder_chart(results: YearResults) -> Chart:
         if layout.from_geodata:
             y_axis["scaleanchor"] = axis_id("x", panel)
         x_axis = {"visible": False, "range": padded_range(x)}
-        panels.add_panel(panel, STRATEGIES[strategy].name, x_axis, y_axis)
+        panels.add_panel(panel, STRATEGIES[strategy].label, x_axis, y_axis)
         panels.add_traces(panel, *(trace | {"hoverinfo": "skip"} for trace in background))
         for rank, rows in elements.groupby("rank"):
             traces = _class_traces(net, layout, rows, class_names[rank], _COLOURS[rank], size)

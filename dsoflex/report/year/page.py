@@ -4,11 +4,12 @@ from pathlib import Path
 
 from dsoflex.report.page import render_page
 from dsoflex.report.year import answer, curves, tables
+from dsoflex.report.year.answer import is_estimated, meanings
 from dsoflex.report.year.calendar import calendar_chart
 from dsoflex.report.year.critical_days import command_notes, critical_days
 from dsoflex.report.year.feeder_map import feeder_chart
-from dsoflex.report.year.strategies import STRATEGIES, is_estimated, meanings
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
 
 
 def write_year_report(results: YearResults, path: Path) -> None:
@@ -49,4 +50,4 @@ def write_year_report(results: YearResults, path: Path) -> None:
 
 
 def _names(strategies: list[str]) -> list[str]:
-    return [STRATEGIES[key].name for key in strategies]
+    return [STRATEGIES[key].label for key in strategies]

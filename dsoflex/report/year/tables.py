@@ -7,8 +7,8 @@ import pandas as pd
 from dsoflex.report.formatting import MISSING, VIOLATION_KINDS, formatted, violation_place
 from dsoflex.report.tables import KpiCell
 from dsoflex.report.year.answer import amount
-from dsoflex.report.year.strategies import STRATEGIES
 from dsoflex.results.year import YearResults
+from dsoflex.simulation.strategies import STRATEGIES
 
 SUMS = {
     "violated_days": "Violated days",
@@ -65,7 +65,7 @@ def longest_violations(results: YearResults) -> pd.DataFrame:
         kind, template = VIOLATION_KINDS[row["kind"]]
         place = violation_place(row | {"element": f"{row['element']} {row['index']}"})
         values = [formatted(row[key], template) for key in ("worst", "limit")]
-        rows.append([STRATEGIES[row["strategy"]].name, kind, place, amount(row["hours"]), *values])
+        rows.append([STRATEGIES[row["strategy"]].label, kind, place, amount(row["hours"]), *values])
     return pd.DataFrame(rows, columns=["Strategy", "What", "Where", "Hours", "Worst", "Limit"])
 
 

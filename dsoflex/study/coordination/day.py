@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from dsoflex.core.stage_timer import StageTimer
-from dsoflex.core.threads import Threads, single_threaded_blas
+from dsoflex.core.threads import StageTimer, Threads, single_threaded_blas
 from dsoflex.exchange.messages import Hems, Offer
 from dsoflex.home.hems import SimulatedHems
 from dsoflex.home.offer.builder import default_offer
 from dsoflex.study.coordination.delivery import Dispatches, deliver
 from dsoflex.study.coordination.participants import Participants
 from dsoflex.study.coordination.planning import Outlook, Plan, make_plan
-from dsoflex.study.inputs.setup import DeviceStates, Setup
+from dsoflex.study.inputs.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -23,20 +22,6 @@ class Day:
     offers: dict[str, Offer]
     plan: Plan
     dispatch: Dispatches
-
-    def end_states(self) -> DeviceStates:
-        """What the simulated homes' devices carry into the next day, for `on_day`."""
-        states = {}
-        for name, schedule in self.dispatch.delivered.schedules.items():
-            home = self.setup.homes[name]
-            kinds = self.setup.placed[name].settings.devices
-            courses = zip(kinds, home.stores, home.courses(schedule), strict=True)
-            states[name] = {
-                kind: float(course.state[-1])
-                for kind, store, course in courses
-                if store.carries_over
-            }
-        return states
 
 
 def study_day(
@@ -62,9 +47,9 @@ def study_day(
         with timer.stage("negotiation"):
             outlook = Outlook.of(setup.planning, offers, method, threads)
         with timer.stage("offers"):
-            if whole_offers or (method.uses_models and outlook.is_at_risk()):
+            if whole_offers or (method.uses_models and outlook.is_at_risk):
                 offers = participants.offers()
-            elif outlook.is_at_risk():
+            elif outlook.is_at_risk:
                 offers = participants.offers(SimulatedHems.offer_without_model)
         with timer.stage("negotiation"):
             plan = make_plan(setup.planning, offers, participants.ask, method, threads, outlook)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsoflex.case.schema import Misbehaviour
-from dsoflex.dso.homes.reaction import forecast_gap_kw, kept_kw
+from dsoflex.dso.homes.reaction import drawn_kw, forecast_gap_kw
 from dsoflex.exchange.messages import Offer
 from dsoflex.home.model.home import Home
 from dsoflex.study.coordination.participants import Participants
@@ -23,37 +23,36 @@ class Dispatch:
     """Expected power beyond the base load, [step]."""
     schedules: dict[str, np.ndarray]
     """Of the homes whose devices the case describes, [device, step]."""
-    trajectories_kw: dict[str, np.ndarray]
-    """Of the others, [step]. Unlike `devices_kw`, they owe nothing to an offer's `base_kw`."""
-    reacting: dict[str, Offer] = field(default_factory=dict)
-    """The offers of those of the others whose meters react to the sun."""
+    called: frozenset[str] = frozenset()
+    """The homes that run their schedule or trajectory. The others expect to, but are left alone."""
+    trajectories_kw: dict[str, np.ndarray] = field(default_factory=dict)
+    """Of the real homes, whose devices the case does not describe, [step]."""
+    offers: dict[str, Offer] = field(default_factory=dict)
+    """Of those homes."""
 
-    def devices_kw_in(
-        self, homes: Mapping[str, Home], net_kw: Mapping[str, np.ndarray]
+    @property
+    def called_schedules(self) -> dict[str, np.ndarray]:
+        return {name: kw for name, kw in self.schedules.items() if name in self.called}
+
+    def real_homes_kw(
+        self, homes: Mapping[str, Home], net_kw: Mapping[str, np.ndarray], *, recorded: bool
     ) -> dict[str, np.ndarray]:
-        """The devices' power when the base loads turn out as `net_kw[scenario, step]`."""
-        devices_kw = self.devices_kw | {
-            name: homes[name].with_scenarios(net_kw[name]).realised_kw(schedule)
-            for name, schedule in self.schedules.items()
-            if name in net_kw and homes[name].takes_surplus
-        }
-        for name in self.reacting.keys() & net_kw.keys():
-            gap_kw = forecast_gap_kw(self.reacting[name], homes[name].expected_kw)
-            devices_kw[name] = gap_kw + self._reacting_kw(name, net_kw[name] + gap_kw)
-        return devices_kw
+        """What the real homes' devices draw by their offers, on `net_kw[scenario, step]`.
 
-    def recorded_devices_kw(
-        self, homes: Mapping[str, Home], net_kw: Mapping[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """The same on recorded base loads, which leave no room for a home's own forecast."""
-        devices_kw = self.devices_kw_in(homes, net_kw) | self.trajectories_kw
-        for name in self.reacting.keys() & net_kw.keys():
-            devices_kw[name] = self._reacting_kw(name, net_kw[name])
+        Scenarios are the DSO's, and are moved to the home's own forecast. `recorded` power is not.
+        """
+        devices_kw = {}
+        for name in self.offers.keys() & net_kw.keys():
+            offer = self.offers[name]
+            x_kw = self.trajectories_kw[name] if name in self.called else None
+            if recorded:
+                devices_kw[name] = drawn_kw(offer, x_kw, net_kw[name])
+            elif offer.reaction or x_kw is None:
+                gap_kw = forecast_gap_kw(offer, homes[name].expected_kw)
+                devices_kw[name] = gap_kw + drawn_kw(offer, x_kw, net_kw[name] + gap_kw)
+            else:
+                devices_kw[name] = self.devices_kw[name]
         return devices_kw
-
-    def _reacting_kw(self, name: str, net_kw: np.ndarray) -> np.ndarray:
-        x_kw = self.trajectories_kw[name]
-        return x_kw + kept_kw(self.reacting[name], x_kw, net_kw)
 
 
 class Dispatches(NamedTuple):
@@ -71,7 +70,6 @@ def uncontrolled(homes: Mapping[str, Home]) -> Dispatch:
     return Dispatch(
         {name: home.realised_kw(home.default).mean(axis=0) for name, home in homes.items()},
         {name: home.default for name, home in homes.items()},
-        trajectories_kw={},
     )
 
 
@@ -84,8 +82,7 @@ def deliver(
     default = Dispatch(
         plan.default_devices_kw,
         {name: home.default for name, home in setup.homes.items() if name in known},
-        {name: offer.default_kw for name, offer in offers.items() if name not in known},
-        {name: offer for name, offer in offers.items() if name not in known and offer.reaction},
+        offers={name: offer for name, offer in offers.items() if name not in known},
     )
     agreed = {
         name: hems.schedule_for(plan.confirmed_kw[name])
@@ -95,8 +92,9 @@ def deliver(
     confirmed = Dispatch(
         {name: kw + plan.change_kw[name] for name, kw in default.devices_kw.items()},
         default.schedules | agreed,
-        {name: plan.confirmed_kw[name] for name in default.trajectories_kw},
-        default.reacting,
+        plan.called,
+        {name: plan.confirmed_kw[name] for name in default.offers},
+        default.offers,
     )
     devices_kw = dict(confirmed.devices_kw)
     schedules = dict(confirmed.schedules)

@@ -10,10 +10,10 @@ from dsoflex.dso.envelopes.corners import MeteredGrid
 from dsoflex.dso.subnetwork import Subnetwork
 from dsoflex.grid.powerflow.constraints import VIOLATION_TOLERANCE
 from dsoflex.home.model.dynamics import DECIMALS
-from dsoflex.home.real_time import MeterLimits
+from dsoflex.simulation.strategy import MeterLimits
 from dsoflex.study.coordination.day import Day
 from dsoflex.study.coordination.planning import risk_budget
-from dsoflex.study.inputs.sampling import PLANNING, batches, sample_injections
+from dsoflex.study.inputs.sampling import PLANNING, batches
 from dsoflex.study.inputs.scenarios import ScenarioModel
 
 
@@ -59,7 +59,8 @@ def _task(day: Day, model: ScenarioModel, subnetwork: Subnetwork, scenarios: int
     devices_kw = day.dispatch.confirmed.devices_kw
     expected = model.expected
     import_at = np.eye(len(model.feeder.points))[model.point_of_home]
-    pv_at = model.pv_shares(names)
+    pv_kw = model.pv_rating_kw[: len(names)]
+    pv_at = pv_kw / pv_kw.sum(axis=1, keepdims=True).clip(1e-12)
     grid = MeteredGrid(
         model.feeder,
         model.with_devices(expected.p_kw, devices_kw),
@@ -71,8 +72,7 @@ def _task(day: Day, model: ScenarioModel, subnetwork: Subnetwork, scenarios: int
 
     def uncontrolled() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for batch in batches(scenarios):
-            powers_kw = sample_injections(model.injections, model.seed, PLANNING, batch)
-            yield model.deviations_beside_homes(powers_kw, batch.size)
+            yield model.deviations_beside_homes(model.sample(PLANNING, batch))
 
     change_kw = np.array([day.plan.change_kw[name] for name in names])
     plan_is_safe = _is_safe(subnetwork, subnetwork.at_points(change_kw))

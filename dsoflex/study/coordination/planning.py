@@ -3,13 +3,14 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from dsoflex.core.rng import generator
 from dsoflex.core.threads import Threads
 from dsoflex.dso.homes.candidates import CandidateSet, Pick
-from dsoflex.dso.homes.reaction import BrightDays, reaction_deviations_kw
+from dsoflex.dso.homes.reaction import BrightDays, drawn_kw, expected_kw, forecast_gap_kw
 from dsoflex.dso.margins import DeviationQuantiles, RiskBudget, Tightening, deviations
 from dsoflex.dso.method import Method
 from dsoflex.dso.negotiation import Ask, negotiate
@@ -17,6 +18,7 @@ from dsoflex.dso.plan import SubnetworkPlan
 from dsoflex.dso.responses import Record
 from dsoflex.dso.subnetwork import Reducible, Subnetwork
 from dsoflex.exchange.messages import SAME_TRAJECTORY_KW, Offer, Response
+from dsoflex.simulation.network import RealisedPower
 from dsoflex.study.inputs.sampling import PLANNING, TEST, Batch, batches, sample_size
 from dsoflex.study.inputs.scenarios import ScenarioModel
 
@@ -37,18 +39,17 @@ class Plan:
     shifted_kwh: dict[str, float]
     default_devices_kw: dict[str, np.ndarray]
     """What each meter is said to read by default, beyond the DSO's forecast of its base load."""
+    called: frozenset[str]
+    """The homes that are to run their trajectory, be it their default. The rest are left alone."""
+    is_at_risk: bool
+    """Whether the tightened case breaks a limit without the plan."""
     seconds: float
     """How long it took to make."""
-
-    @property
-    def is_at_risk(self) -> bool:
-        """Whether the tightened case breaks a limit without the plan."""
-        return _breaks_a_limit(self.subnetworks)
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """What the DSO expects while every home runs its default."""
+    """What the DSO expects while every home is left alone."""
 
     subnetworks: list[Subnetwork]
     """Without margins."""
@@ -69,6 +70,7 @@ class Outlook:
         tightening = _tightening(model, subnetworks, offers, method, threads)
         return cls(subnetworks, tightening, devices_kw)
 
+    @cached_property
     def is_at_risk(self) -> bool:
         """Whether a limit is broken, with the safety margins, so that the homes would be asked."""
         subnetworks = self.subnetworks
@@ -76,11 +78,7 @@ class Outlook:
             at_rest_kw = [np.zeros((len(part.homes), len(part.p_kw))) for part in subnetworks]
             margins = self.tightening.margins(subnetworks, at_rest_kw)
             subnetworks = list(map(Subnetwork.with_margin, subnetworks, margins))
-        return _breaks_a_limit(subnetworks)
-
-
-def _breaks_a_limit(subnetworks: Sequence[Subnetwork]) -> bool:
-    return any(part.tightened_violation(0.0).max(initial=0) > 0 for part in subnetworks)
+        return any(part.tightened_violation(0.0).max(initial=0) > 0 for part in subnetworks)
 
 
 def make_plan(
@@ -110,13 +108,17 @@ def make_plan(
     picks = {name: homes[name].pick(homes[name].committed) for name in offers}
     change_kw = {name: pick.change_kw for name, pick in picks.items()}
     change_kw |= _expected_changes_kw({name: offers[name] for name in bright}, picks, record)
+    shifted_kwh = {name: float(homes[name].shifted_kwh(p.x_kw)) for name, p in picks.items()}
+    holding = {name for name in record.under_order if offers[name].self_consumption}
     return Plan(
-        subnetworks=[_overlooking_nothing(plan.subnetwork) for plan in plans],
+        subnetworks=[_reset_unavoidable_violations(plan.subnetwork) for plan in plans],
         record=record,
         confirmed_kw={name: pick.x_kw for name, pick in picks.items()},
         change_kw=change_kw,
-        shifted_kwh={name: float(homes[name].shifted_kwh(p.x_kw)) for name, p in picks.items()},
+        shifted_kwh=shifted_kwh,
         default_devices_kw=outlook.devices_kw,
+        called=frozenset(name for name in offers if shifted_kwh[name] or name in holding),
+        is_at_risk=outlook.is_at_risk,
         seconds=time.perf_counter() - start,
     )
 
@@ -127,16 +129,16 @@ def dso_subnetwork(model: ScenarioModel, devices_kw: Mapping[str, np.ndarray]) -
     # The tightened case may curtail or shed as much as each injection can plausibly reach.
     ranges_kw = [injection.range_kw for injection in model.injections]
     cases_kw = (means_kw, ranges_kw)
-    generation = [model.total(kw.min(axis=0).clip(max=0) for kw in case) for case in cases_kw]
-    load = [model.total(kw.max(axis=0).clip(0) for kw in case) for case in cases_kw]
-    generation_kw, generation_kvar = -np.array([power[:2] for power in generation]).swapaxes(0, 1)
-    base_kw, base_kvar = np.array([power[:2] for power in load]).swapaxes(0, 1)
+    lowest_kw = np.array([[kw.min(axis=0) for kw in case] for case in cases_kw])
+    highest_kw = np.array([[kw.max(axis=0) for kw in case] for case in cases_kw])
+    generation = RealisedPower(model, -lowest_kw.clip(max=0).swapaxes(1, 2))
+    load = RealisedPower(model, highest_kw.clip(0).swapaxes(1, 2))
     return Subnetwork.without_margins(
         model.feeder,
         model.with_devices(model.expected.p_kw, devices_kw),
         model.expected.q_kvar,
-        generation=Reducible.of(generation_kw, generation_kvar),
-        load=Reducible.of_homes(base_kw, base_kvar, model.with_devices(base_kw, devices_kw)),
+        generation=Reducible.of(generation.p_kw, generation.q_kvar),
+        load=Reducible.of_homes(load.p_kw, load.q_kvar, model.with_devices(load.p_kw, devices_kw)),
         homes=list(model.device_points),
         point_of_home=model.point_of_home,
     )
@@ -201,7 +203,7 @@ def _expected_changes_kw(
     return changes_kw
 
 
-def _overlooking_nothing(subnetwork: Subnetwork) -> Subnetwork:
+def _reset_unavoidable_violations(subnetwork: Subnetwork) -> Subnetwork:
     return replace(subnetwork, unavoidable=np.zeros_like(subnetwork.unavoidable))
 
 
@@ -215,24 +217,34 @@ def _tightening(
     budget = risk_budget(model, method)
     if budget is None:
         return None
-    pairs = zip(model.subnetworks, subnetworks, strict=True)
-    return Tightening([_quantiles(*pair, offers, budget, threads) for pair in pairs], budget)
+    # A home without its own control strays alike whether it is called or not.
+    self_consuming = {name for name, offer in offers.items() if offer.self_consumption}
+
+    @lru_cache(maxsize=3 * len(subnetworks))
+    def quantiles(position: int, called: frozenset[str]) -> DeviationQuantiles:
+        part = model.subnetworks[position]
+
+        def solve(batch: Batch) -> np.ndarray:
+            return deviations(subnetworks[position], *_deviations(part, offers, called, batch))
+
+        solved = threads.map("Safety margins", solve, batches(budget.scenarios))
+        return DeviationQuantiles.of(solved, ranks=budget.failures(standard_errors=0) + 1)
+
+    return Tightening(lambda position, called: quantiles(position, called & self_consuming), budget)
 
 
-def _quantiles(
-    model: ScenarioModel,
-    subnetwork: Subnetwork,
-    offers: Mapping[str, Offer],
-    budget: RiskBudget,
-    threads: Threads,
-) -> DeviationQuantiles:
+def _deviations(
+    model: ScenarioModel, offers: Mapping[str, Offer], called: frozenset[str], batch: Batch
+) -> tuple[np.ndarray, np.ndarray]:
+    """The kW and kvar beyond the expected day, [scenario, step, point], by the offers alone."""
     expected = model.expected
-
-    def solve(batch: Batch) -> np.ndarray:
-        power = model.sample(PLANNING, batch)
-        dp_kw = power.p_kw - expected.p_kw
-        dp_kw += reaction_deviations_kw(subnetwork, offers, expected.by_owner_kw, power.by_owner_kw)
-        return deviations(subnetwork, dp_kw, power.q_kvar - expected.q_kvar)
-
-    solved = threads.map("Safety margins", solve, batches(budget.scenarios))
-    return DeviationQuantiles.of(solved, ranks=budget.failures(standard_errors=0) + 1)
+    power = model.sample(PLANNING, batch)
+    strayed_kw = {}
+    for name in model.device_points:
+        offer = offers[name]
+        if offer.reaction or (offer.self_consumption and name not in called):
+            net_kw = power.by_owner_kw[name] + forecast_gap_kw(offer, expected.by_owner_kw[name])
+            held_kw = offer.default_kw if name in called else None
+            strayed_kw[name] = drawn_kw(offer, held_kw, net_kw) - expected_kw(offer)
+    dp_kw = model.with_devices(power.p_kw - expected.p_kw, strayed_kw)
+    return dp_kw, power.q_kvar - expected.q_kvar

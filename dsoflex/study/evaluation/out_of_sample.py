@@ -1,9 +1,8 @@
-"""Monte Carlo validation of a plan, on fresh joint scenarios that planning never saw."""
+"""How a day's controls do on fresh joint scenarios that planning never saw, and when recorded."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -11,28 +10,26 @@ import numpy as np
 
 from dsoflex.core.probability import binomial_interval
 from dsoflex.core.threads import Threads
-from dsoflex.grid.powerflow.feeder import Feeder
-from dsoflex.grid.powerflow.network_state import worst_value_groups
-from dsoflex.grid.powerflow.safety import assess_safety
-from dsoflex.home.model.home import Home
 from dsoflex.results.folder import SCENARIO_QUANTILES
-from dsoflex.study.coordination.delivery import Dispatch
+from dsoflex.simulation.assessment import Assessment, worse_of
+from dsoflex.simulation.network import RealisedPower
+from dsoflex.simulation.operation import Operation
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.inputs.sampling import TEST, Batch, batches, sample_size, validation_purposes
-from dsoflex.study.inputs.scenarios import Power, ScenarioModel
+from dsoflex.study.inputs.scenarios import ScenarioModel
 from dsoflex.study.inputs.setup import Setup
-from dsoflex.study.operation.remedies import last_resort_kwh
 
 
 @dataclass(frozen=True)
 class Validation:
-    """How one dispatch does in the fresh scenarios."""
+    """How one control does in some scenarios."""
 
     safe: np.ndarray
     """[scenario]: whether every limit holds all day."""
     independent: int
     """How many of the scenarios are independent: fewer if a user's held-back ones repeat."""
-    remedial_kwh: np.ndarray
-    """The mean energy to curtail, and to shed, that clears a scenario."""
+    means: dict[str, float]
+    """`curtailment_kwh`, `shedding_kwh`, `beyond_envelope_kwh`, and a home's `bill_change`."""
     bands: dict[str, np.ndarray]
     """For each kind of feeder-wide extreme, its `SCENARIO_QUANTILES` quantiles [2, step]."""
     own_limits_share: dict[str, float]
@@ -49,128 +46,143 @@ class Validation:
         return [round(end, 4) for end in binomial_interval(safe_count, self.independent)]
 
 
-class _Outcome(NamedTuple):
-    """Of one dispatch, in one batch of one subnetwork."""
+class _BatchResult(NamedTuple):
+    """Of one control, in one batch of one subnetwork."""
 
     safe: np.ndarray
-    remedial_kwh: np.ndarray
-    """Curtailed and shed, summed over the scenarios."""
+    sums: dict[str, float]
+    """What `Validation.means` are the means of."""
     extremes: dict[str, np.ndarray]
     feasible_scenarios: dict[str, int]
 
 
 def validate(
-    setup: Setup, stages: Mapping[str, Dispatch], threads: Threads
+    setup: Setup, controls: Mapping[str, Control], threads: Threads
 ) -> dict[str, Validation]:
-    """Solves the same `method.test_scenarios` scenarios by AC power flow for each stage."""
+    """Runs each control on the same `method.test_scenarios` scenarios, with the surprise events.
+
+    The first of the `controls` is the one that bills are set against.
+    """
     purposes = validation_purposes(setup.realised.injections)
-    samples = [_validate_on(purpose, setup, stages, threads) for purpose in purposes]
+    samples = [_validate_on(purpose, setup, controls, threads) for purpose in purposes]
     return {
         name: min((sample[name] for sample in samples), key=lambda result: result.safe_share)
-        for name in stages
+        for name in controls
     }
 
 
-def safe_share(setup: Setup, dispatch: Dispatch) -> float:
-    """Only the `safe_share` of `validate`, for the day as it was planned."""
+def on_recorded_day(setup: Setup, controls: Mapping[str, Control]) -> dict[str, Validation]:
+    """Like `validate`, with the power that came as the one scenario. Empty if the data lacks it."""
+    recorded = setup.realised.recorded()
+    if recorded is None:
+        return {}
+    results = _run_batch(setup, controls, recorded.as_scenario(), recorded=True)
+    return {name: _combined([[result]], independent=1) for name, result in results.items()}
+
+
+def assessed_batches(
+    model: ScenarioModel, control: Control, purpose: str = TEST
+) -> Iterator[list[Assessment]]:
+    """For each batch of the fresh scenarios, the assessment of each of the model's subnetworks."""
+    for batch in _test_batches(control.setup, purpose):
+        yield [control.run(part.sample(purpose, batch)).assessment for part in model.subnetworks]
+
+
+def safe_share(control: Control) -> float:
+    """Only the `safe_share` of `validate`, and for the day as it was planned."""
+    by_batch = [
+        np.all([found.is_safe.all(axis=1) for found in of_parts], axis=0)
+        for of_parts in assessed_batches(control.setup.planning, control)
+    ]
+    return float(np.concatenate(by_batch).mean())
+
+
+def _test_batches(setup: Setup, purpose: str) -> list[Batch]:
     wanted = setup.case.method.test_scenarios
-    safe = []
-    for batch in batches(wanted):
-        in_batch = np.ones(batch.size, bool)
-        for model in setup.planning.subnetworks:
-            power = model.sample(TEST, batch)
-            net_kw = {name: power.by_owner_kw[name] for name in model.device_points}
-            p_kw = model.with_devices(power.p_kw, dispatch.devices_kw_in(setup.homes, net_kw))
-            in_batch &= _judged(model.feeder, p_kw, power.q_kvar)[0]
-        safe.append(in_batch)
-    return float(np.concatenate(safe).mean())
+    return batches(sample_size(setup.realised.injections, purpose, wanted).drawn)
 
 
 def _validate_on(
-    purpose: str, setup: Setup, stages: Mapping[str, Dispatch], threads: Threads
+    purpose: str, setup: Setup, controls: Mapping[str, Control], threads: Threads
 ) -> dict[str, Validation]:
-    def solve(job: tuple[ScenarioModel, Batch]) -> dict[str, _Outcome]:
+    def solve(job: tuple[ScenarioModel, Batch]) -> dict[str, _BatchResult]:
         model, batch = job
-        power = model.sample(purpose, batch)
-        generation = partial(model.sample_generation, purpose, batch)
-        return {
-            name: _outcome(model, power, generation, setup.homes, dispatch)
-            for name, dispatch in stages.items()
-        }
+        return _run_batch(setup, controls, model.sample(purpose, batch))
 
-    injections = setup.realised.injections
-    wanted = setup.case.method.test_scenarios
-    all_batches = batches(sample_size(injections, purpose, wanted).drawn)
-    unseen = sample_size(injections, TEST, wanted).independent
+    all_batches = _test_batches(setup, purpose)
     jobs = list(product(setup.realised.subnetworks, all_batches))
     solved = threads.map("Fresh scenarios", solve, jobs)
+    by_part = [solved[n : n + len(all_batches)] for n in range(0, len(jobs), len(all_batches))]
+    unseen = sample_size(setup.realised.injections, TEST, setup.case.method.test_scenarios)
     return {
-        name: _combined([outcomes[name] for outcomes in solved], len(all_batches), unseen)
-        for name in stages
+        name: _combined([[of[name] for of in part] for part in by_part], unseen.independent)
+        for name in controls
     }
 
 
-def _outcome(
-    model: ScenarioModel,
-    power: Power,
-    generation: Callable[[np.ndarray], Power],
-    homes: Mapping[str, Home],
-    dispatch: Dispatch,
-) -> _Outcome:
-    net_kw = {name: power.by_owner_kw[name] for name in model.device_points}
-    p_kw = model.with_devices(power.p_kw, dispatch.devices_kw_in(homes, net_kw))
-    safe, violated, extremes = _judged(model.feeder, p_kw, power.q_kvar)
-    remedial_kwh = np.zeros(2)
-    if violated.any():
-        by_flow_kwh = last_resort_kwh(model.feeder, violated, power, p_kw, generation(violated))
-        remedial_kwh = by_flow_kwh.sum(axis=0)
-    feasible_scenarios = {
-        name: int(homes[name].with_scenarios(net_kw[name]).feasible_scenarios(schedule[None])[0])
-        for name, schedule in dispatch.schedules.items()
-        if name in net_kw
-    }
-    return _Outcome(safe, remedial_kwh, extremes, feasible_scenarios)
+def _run_batch(
+    setup: Setup, controls: Mapping[str, Control], power: RealisedPower, *, recorded: bool = False
+) -> dict[str, _BatchResult]:
+    results = {}
+    first_cost = None
+    for name, control in controls.items():
+        operation = control.run(power, recorded=recorded)
+        found = operation.assessment
+        cost = _cost_to_homes(setup, operation)
+        first_cost = cost if first_cost is None else first_cost
+        sums = {
+            "curtailment_kwh": found.curtailed_kwh.sum(),
+            "shedding_kwh": found.shed_kwh.sum(),
+            "beyond_envelope_kwh": operation.beyond_limits_kwh().sum(),
+            "bill_change": (cost - first_cost) / max(len(setup.homes), 1),
+        }
+        is_safe = np.asarray(found.is_safe.all(axis=1))
+        feasible = _feasible_scenarios(control, power)
+        results[name] = _BatchResult(is_safe, sums, found.worst_values, feasible)
+    return results
 
 
-def _judged(
-    feeder: Feeder, p_kw: np.ndarray, q_kvar: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Which scenarios are safe all day, which [scenario, step] break a limit, and worst values."""
-    safe = np.empty(len(p_kw), bool)
-    violated = np.empty(p_kw.shape[:2], bool)
-    groups = worst_value_groups(feeder)
-    extremes = {name: np.empty(violated.shape) for name in groups}
-    for chunk in feeder.scenario_chunks(len(p_kw)):
-        flow = feeder.solve(p_kw[chunk], q_kvar[chunk])
-        safety = assess_safety(feeder, p_kw[chunk], flow)
-        safe[chunk] = safety.safe.all(axis=1)
-        violated[chunk] = ~safety.within_limits
-        for name, group in groups.items():
-            extremes[name][chunk] = group.worst(flow.values)
-    return safe, violated, extremes
+def _cost_to_homes(setup: Setup, operation: Operation) -> float:
+    """Their bills, less what the charge left in their batteries will save them."""
+    tariff = setup.case.tariff
+    bills = operation.bills(tariff.import_per_kwh, tariff.export_per_kwh)
+    return bills.sum() - tariff.import_per_kwh * operation.left_in_batteries_kwh().sum()
 
 
-def _combined(outcomes: list[_Outcome], batch_count: int, independent: int) -> Validation:
-    """`outcomes` has all batches of the first subnetwork, then those of the next."""
-    firsts = range(0, len(outcomes), batch_count)
-    subnetworks = [outcomes[first : first + batch_count] for first in firsts]
+def _feasible_scenarios(control: Control, power: RealisedPower) -> dict[str, int]:
+    """In how many each simulated home keeps its own limits. Left alone, it does if it can."""
+    dispatch = control.dispatch
+    counts = {}
+    for name in dispatch.schedules.keys() & power.network.device_points.keys():
+        home = control.setup.homes[name]
+        net_kw = power.by_owner_kw[name]
+        counts[name] = len(net_kw)
+        if name in dispatch.called or home.infeasibility:
+            schedule = dispatch.schedules[name][None]
+            counts[name] = int(home.with_scenarios(net_kw).feasible_scenarios(schedule)[0])
+    return counts
+
+
+def _combined(subnetworks: Sequence[Sequence[_BatchResult]], independent: int) -> Validation:
+    """From the batches of each subnetwork."""
+    results = [result for part in subnetworks for result in part]
     safe = np.all([np.concatenate([batch.safe for batch in part]) for part in subnetworks], axis=0)
     bands = {}
-    for name in dict.fromkeys(name for outcome in outcomes for name in outcome.extremes):
+    for name in dict.fromkeys(name for result in results for name in result.extremes):
         values = [
             np.concatenate([batch.extremes[name] for batch in part])
             for part in subnetworks
             if name in part[0].extremes
         ]
-        worst = np.fmin if name.startswith("min") else np.fmax
-        bands[name] = _band(worst.reduce(values))
+        bands[name] = _band(worse_of(name).reduce(values))
     feasible_scenarios: Counter[str] = Counter()
-    for outcome in outcomes:
-        feasible_scenarios.update(outcome.feasible_scenarios)
+    for result in results:
+        feasible_scenarios.update(result.feasible_scenarios)
+    means = {key: sum(of.sums[key] for of in results) / len(safe) for key in results[0].sums}
     return Validation(
         safe=safe,
         independent=independent,
-        remedial_kwh=np.sum([outcome.remedial_kwh for outcome in outcomes], axis=0) / len(safe),
+        means={key: round(float(mean), 3) + 0.0 for key, mean in means.items()},
         bands=bands,
         own_limits_share={name: count / len(safe) for name, count in feasible_scenarios.items()},
     )

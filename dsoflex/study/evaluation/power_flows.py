@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsoflex.grid.powerflow.network_state import NetworkState
+from dsoflex.simulation.network_state import NetworkState
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import Day
 from dsoflex.study.inputs.scenarios import ScenarioModel
 
@@ -48,10 +49,9 @@ def recorded_states(day: Day) -> dict[str, NetworkState]:
     recorded = model.recorded()
     if recorded is None:
         return {}
-    net_kw = {name: recorded.by_owner_kw[name][None] for name in day.setup.homes}
     states = {}
     for stage, dispatch in day.dispatch.by_stage().items():
-        devices_kw = dispatch.recorded_devices_kw(day.setup.homes, net_kw)
-        p_kw = model.with_devices(recorded.p_kw[None], devices_kw)[0]
-        states[stage] = NetworkState.solved(model.feeder, p_kw, recorded.q_kvar)
+        control = Control.by_dispatch(day.setup, dispatch)
+        power = control.run(recorded.as_scenario(), recorded=True).at_points.at(0)
+        states[stage] = NetworkState.solved(model.feeder, power.p_kw, power.q_kvar)
     return states

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.grid.model.events import build_timeline
 from dsoflex.grid.powerflow.feeder import ConnectionPoint, Feeder
-from dsoflex.grid.powerflow.network_state import NetworkState
 from dsoflex.results.verdict import reached_in_words
+from dsoflex.simulation.network_state import NetworkState
 from dsoflex.study.coordination.delivery import uncontrolled
 from dsoflex.study.inputs.injections import Injection
 from dsoflex.study.inputs.setup import Setup
@@ -131,7 +131,7 @@ def _masks_violations(
     model = setup.realised
 
     def broken_limits(switched_off: set[Injection]) -> set[tuple[str, ...]]:
-        power = model.total(
+        power = model.power(
             injection.mean_kw * (injection not in switched_off) for injection in model.injections
         )
         p_kw = model.with_devices(power.p_kw, devices_kw)

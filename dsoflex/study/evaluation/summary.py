@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from dsoflex.core.bundle import package_version
-from dsoflex.core.notices import split_warnings
-from dsoflex.core.wording import first_few
-from dsoflex.exchange.fields import FORMAT_VERSION
+from dsoflex.core.notices import first_few, split_warnings
 from dsoflex.grid.model.limits import band_on_raised_base
+from dsoflex.results.folder import Results
+from dsoflex.results.store import stamp
 from dsoflex.results.verdict import fails_on_recorded_day, falls_short, verdict_of
 from dsoflex.study.coordination.day import Day
 from dsoflex.study.coordination.envelopes import DayEnvelopes
@@ -50,12 +50,13 @@ def summarise(day: Day, evaluation: Evaluation, homes: pd.DataFrame) -> dict[str
     unused_limits = None if setup.grid.three_phase else {"max_unbalance_percent"}
     unsafe_times = case.horizon.index[~evaluation.envelopes.is_safe]
     summary = {
-        "format_version": FORMAT_VERSION,
+        **stamp(Results),
         "name": case.name,
         "status": "violations_remain" if stages["after"]["violations"] else "safe",
         "homes": len(homes),
         "flexible_homes": int((homes["status"] != "inflexible").sum()),
         "changed_homes": int((homes["shifted_kwh"] > 0).sum()),
+        "called_homes": len(day.plan.called),
         "shifted_kwh": round(sum(day.plan.shifted_kwh.values()), 3),
         "method": case.method.name,
         "rounds": len(day.plan.record.rounds),
@@ -98,8 +99,8 @@ def _stages(evaluation: Evaluation) -> dict[str, dict[str, Any]]:
         for stage, state in flows.expected.items()
     }
     for stage, validation in evaluation.validations.items():
-        curtailed_kwh, shed_kwh = validation.remedial_kwh.round(3).tolist()
-        stages[stage] |= {"mean_curtailment_kwh": curtailed_kwh, "mean_shedding_kwh": shed_kwh}
+        for key in ("curtailment_kwh", "shedding_kwh"):
+            stages[stage][f"mean_{key}"] = validation.means[key]
     stages["before"]["safe_scenario_share"] = evaluation.validations["before"].safe_share
     if flows.planned:
         stages["planned"] = flows.planned.kpis()

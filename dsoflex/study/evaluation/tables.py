@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.exchange.messages import Offer
-from dsoflex.grid.powerflow.network_state import NetworkState, repeat_per_step, worst_values
 from dsoflex.home.model.dynamics import DECIMALS
+from dsoflex.simulation.network_state import NetworkState, repeat_per_step
 from dsoflex.study.coordination.day import Day
 from dsoflex.study.coordination.envelopes import DayEnvelopes
 from dsoflex.study.evaluation.out_of_sample import Validation
@@ -25,7 +25,7 @@ def by_stage(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def day_extremes(state: NetworkState, validation: Validation) -> pd.DataFrame:
     """One stage of `day.csv`."""
     parts = []
-    for name, values in worst_values(state.feeder, state.flow.values).items():
+    for name, values in state.assessment.worst_values.items():
         low, high = validation.bands[name]
         labels = {"time": state.feeder.horizon.index, "quantity": name}
         numbers = {"expected": values.round(5), "low": low.round(5), "high": high.round(5)}
@@ -152,7 +152,7 @@ def _status(day: Day, name: str, dropped_out: Mapping[str, str]) -> tuple[str, s
         infeasibility = day.setup.homes[name].infeasibility if is_simulated else None
         return "inflexible", infeasibility or ""
     if not day.plan.change_kw[name].any():
-        return "unchanged", ""
+        return "holding" if name in day.plan.called else "unchanged", ""
     misbehaviour = day.setup.misbehaving.get(name)
     if is_simulated and misbehaviour and misbehaviour.fails_to_deliver:
         return "changed", f"scripted to fail: {misbehaviour.kind}"

@@ -10,8 +10,7 @@ import numpy as np
 from dsoflex.case.placement import PlacedHome
 from dsoflex.case.schema import Case, MeterSource, Pv, Roof
 from dsoflex.core.errors import InputProblems, bad_input
-from dsoflex.core.notices import WARNING
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import WARNING, quoted_names
 from dsoflex.forecast.models import Kind
 from dsoflex.grid.io.findings import power_share
 from dsoflex.grid.io.reading import Grid

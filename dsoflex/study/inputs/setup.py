@@ -33,9 +33,6 @@ from dsoflex.study.inputs.roofs import with_roofs
 from dsoflex.study.inputs.sampling import Batch, sample_injections, under_one_sky
 from dsoflex.study.inputs.scenarios import ScenarioModel
 
-DeviceStates = Mapping[str, Mapping[str, float]]
-"""Under a home's name and a kind of device: kWh in a battery, °C in a tank or a room."""
-
 
 @dataclass(frozen=True)
 class CaseInputs:
@@ -120,13 +117,10 @@ def with_homes(setup: Setup, placed: dict[str, PlacedHome]) -> Setup:
     return assembled(inputs)
 
 
-def on_day(setup: Setup, start: datetime, states: DeviceStates | None = None) -> Setup:
-    """The same case from another `start`. No file is read and no network factorised again.
-
-    Devices that `states` names start there, and the others as the case says.
-    """
+def on_day(setup: Setup, start: datetime) -> Setup:
+    """The same case from another `start`. No file is read and no network factorised again."""
     horizon = checked(Horizon, dict(setup.case.horizon) | {"start": start}, setup.origin)
-    return assembled(for_horizon(setup, horizon), states, other_day=setup)
+    return assembled(for_horizon(setup, horizon), other_day=setup)
 
 
 def for_horizon(inputs: CaseInputs, horizon: Horizon, *, foresight: bool = False) -> CaseInputs:
@@ -140,7 +134,6 @@ def for_horizon(inputs: CaseInputs, horizon: Horizon, *, foresight: bool = False
 
 def assembled(
     inputs: CaseInputs,
-    states: DeviceStates | None = None,
     *,
     other_day: Setup | None = None,
     stores: Mapping[str, Sequence[Store]] | None = None,
@@ -159,7 +152,7 @@ def assembled(
         build_timeline(inputs.grid.net, case.horizon, network_events(case.events), inputs.origin)
     with problems.gather(), single_threaded_blas():
         planning, realised = scenario_models(inputs, other_day)
-        homes = _homes(inputs, planning.injections, states or {}, stores or {})
+        homes = _homes(inputs, planning.injections, stores or {})
     problems.raise_any()
     return Setup(
         **vars(inputs), homes=homes, misbehaving=misbehaving, planning=planning, realised=realised
@@ -229,7 +222,6 @@ def _feeder(
 def _homes(
     inputs: CaseInputs,
     injections: Sequence[Injection],
-    states: DeviceStates,
     stores: Mapping[str, Sequence[Store]],
 ) -> dict[str, Home]:
     case = inputs.case
@@ -257,7 +249,6 @@ def _homes(
                 expected_kw=np.sum([injection.mean_kw for injection in owned[name]], axis=0),
                 confidence=case.hems.confidence,
                 end_state=case.hems.end_state or "default",
-                start_states=states.get(name),
                 out_of_sample=True,
                 stores=stores.get(name),
             )

@@ -1,11 +1,11 @@
 """The plan beside no control, rule-based control, other methods and the centralised OPF.
 
-Every row is judged on what the plan was made for: on the expected day with the plan's margins,
-and then in operation.
+Every row is judged first on what the plan was made for: the expected day, with the plan's margins.
+Then it is run on fresh scenarios and on the recorded day, with the surprises and the failures.
 """
 
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,9 +15,13 @@ from dsoflex.core.errors import bad_input
 from dsoflex.core.threads import Threads
 from dsoflex.dso.subnetwork import shifted_kwh
 from dsoflex.exchange.messages import Hems
-from dsoflex.grid.powerflow.network_state import NetworkState
 from dsoflex.home.model.home import Home
-from dsoflex.home.real_time import Control, plan_reserves
+from dsoflex.simulation.network import RealisedPower
+from dsoflex.simulation.network_state import NetworkState
+from dsoflex.simulation.strategies import STRATEGIES
+from dsoflex.simulation.strategies.day_ahead import Schedules
+from dsoflex.simulation.strategies.rules import NoControl
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import Day
 from dsoflex.study.coordination.delivery import deliver
 from dsoflex.study.coordination.envelopes import DayEnvelopes
@@ -28,24 +32,13 @@ from dsoflex.study.evaluation.curtailment import (
     least_remedial_action,
     with_margins_of,
 )
+from dsoflex.study.evaluation.out_of_sample import on_recorded_day, validate
 from dsoflex.study.evaluation.power_flows import expected_state
 from dsoflex.study.inputs.scenarios import ScenarioModel
 from dsoflex.study.inputs.setup import Setup
-from dsoflex.study.operation.strategies import (
-    Outturn,
-    Running,
-    on_schedules,
-    under_control,
-    with_dimming,
-    with_export_cap,
-)
 from dsoflex.study.reference.centralised_opf import centralised_opf
-from dsoflex.study.reference.in_operation import Way, in_operation
 
-_NO_CONTROL = "no control"
-_FEED_IN_CAP = "export cap"
-_DIMMING = "dimming"
-_ENVELOPES = "envelopes"
+_NO_CONTROL = NoControl.label.lower()
 _CENTRALISED = "all-knowing"
 _NO_MARGINS = dict.fromkeys(("cautious_curtailment_kwh", "cautious_shedding_kwh"), np.nan)
 """The plan's margins mean nothing for homes that limit themselves."""
@@ -60,6 +53,9 @@ class _Row:
     first_round_accepted_share: float | None = None
     rounds: int | None = None
     seconds: float | None = None
+    curtails_pv: bool = False
+    """As `Strategy.curtails_pv`."""
+    has_margins: bool = True
 
     @property
     def remedial_kwh(self) -> np.ndarray:
@@ -90,7 +86,7 @@ class Comparison:
                 "relief_share": self._avoided_share(name),
                 **self.operated.get(name, {}),
             }
-            | (_NO_MARGINS if name == _ENVELOPES else {})
+            | ({} if row.has_margins else _NO_MARGINS)
             for name, row in self.rows.items()
         )
 
@@ -106,7 +102,7 @@ class Comparison:
         avoided_kwh = uncontrolled_kwh - self.rows[name].remedial_kwh
         avoidable_kwh = uncontrolled_kwh - self.rows[_CENTRALISED].remedial_kwh
         counts = avoidable_kwh > 1e-3
-        if name in (_FEED_IN_CAP, _ENVELOPES) or not counts.any():
+        if self.rows[name].curtails_pv or not counts.any():
             return None
         return round(float((avoided_kwh[counts] / avoidable_kwh[counts]).min()), 4)
 
@@ -122,45 +118,41 @@ def compare_methods(day: Day, envelopes: DayEnvelopes, threads: Threads) -> Comp
     """Solves the day again in each of the ways that the case's `[compare]` asks for."""
     setup = day.setup
     case = setup.case
-    dropped_out = day.plan.record.dropped_out
+    others = [name for name in dict.fromkeys(case.compare.methods) if name != case.method.name]
+    days = {name.replace("r2_", "R² "): _planned_again(day, name, threads) for name in others}
+    days[case.method.name] = day
+    controls = {}
+    rows = {}
+    for kind in sorted(STRATEGIES.values(), key=lambda kind: kind.plans_ahead):
+        if kind is Schedules:
+            for name, planned in days.items():
+                controls[name] = Control.by_dispatch(setup, planned.dispatch.delivered)
+                rows[name] = _plan_row(day, planned.plan)
+        else:
+            name = kind.label.lower()
+            controls[name] = Control.by_strategy(day, kind(case.compare), envelopes)
+            rows[name] = _expected_row(day, controls[name], controls[_NO_CONTROL])
     willing = {
         name: home
         for name, home in setup.homes.items()
-        if day.offers[name].flexible and name not in dropped_out
+        if day.offers[name].flexible and name not in day.plan.record.dropped_out
     }
-    ways = {
-        _NO_CONTROL: Way(lambda usual: usual),
-        _FEED_IN_CAP: Way(lambda usual: with_export_cap(usual, case.compare.export_cap_share)),
-        _DIMMING: Way(lambda usual: with_dimming(usual, willing, case.compare.dimming_kw, {})),
-    }
-    rows = {name: _expected_row(day, way) for name, way in ways.items()}
-
-    others = [name for name in dict.fromkeys(case.compare.methods) if name != case.method.name]
-    days = {name.replace("r2_", "R² "): _planned_again(day, name, threads) for name in others}
-    for name, planned in (days | {case.method.name: day}).items():
-        ways[name] = _by_schedules(planned)
-        rows[name] = _plan_row(day, planned.plan)
-
-    ways[_ENVELOPES] = by_envelopes(setup, envelopes, dropped_out)
-    rows[_ENVELOPES] = _expected_row(day, ways[_ENVELOPES])
     rows[_CENTRALISED] = _centralised_row(day, willing, threads)
-    return Comparison(rows, case.method.name, in_operation(setup, ways, threads))
+    return Comparison(rows, case.method.name, in_operation(setup, controls, threads))
 
 
-def by_envelopes(setup: Setup, envelopes: DayEnvelopes, ignoring: Collection[str] = ()) -> Way:
-    """The homes follow their envelopes, apart from those named in `ignoring`."""
-    limits = envelopes.meter_limits()
-    controls = {
-        name: Control(of_home, plan_reserves(setup.homes[name], of_home))
-        for name, of_home in limits.items()
-        if name not in ignoring
-    }
-    return Way(lambda usual: under_control(usual.outturn, setup.homes, controls), limits)
-
-
-def _by_schedules(day: Day) -> Way:
-    schedules = day.dispatch.confirmed.schedules
-    return Way(lambda usual: on_schedules(usual.outturn, day.setup.homes, schedules))
+def in_operation(
+    setup: Setup, controls: Mapping[str, Control], threads: Threads
+) -> dict[str, dict]:
+    """Under each control's name, its columns from the fresh scenarios and the recorded day."""
+    columns: dict[str, dict] = {}
+    for name, fresh in validate(setup, controls, threads).items():
+        columns[name] = {"safe_scenario_share": fresh.safe_share}
+        columns[name] |= {f"mean_{key}": mean for key, mean in fresh.means.items()}
+    for name, recorded in on_recorded_day(setup, controls).items():
+        columns[name]["actual_safe"] = recorded.safe[0]
+        columns[name] |= {f"actual_{key}": total for key, total in recorded.means.items()}
+    return columns
 
 
 def _planned_again(day: Day, name: str, threads: Threads) -> Day:
@@ -180,27 +172,30 @@ def _planned_again(day: Day, name: str, threads: Threads) -> Day:
     return Day(setup, participants, offers, plan, deliver(setup, participants, offers, plan))
 
 
-def _expected_row(day: Day, way: Way) -> _Row:
-    """For a way that reacts to the power that comes, if that is the expected power."""
+def _expected_row(day: Day, control: Control, no_control: Control) -> _Row:
+    """For a strategy that reacts to the power that comes, if that is the expected power."""
     model = day.setup.planning
-    expected = Outturn(model, [injection.mean_kw[None] for injection in model.injections])
-    usual = under_control(expected, day.setup.homes, {})
-    running = way.run(usual)
-    change_kw = {name: (kw - usual.devices_kw[name])[0] for name, kw in running.devices_kw.items()}
-    if not running.curtailed_kw:
-        return _row(day, change_kw)
-    capped_kwh = round(float(running.curtailed_kwh()[0]), 3)
-    return replace(_row(day, change_kw, _with_less_pv(running)), capped_kwh=capped_kwh)
+    expected = model.expected.as_scenario()
+    operation = control.run(expected)
+    more_kw = (operation.site_kw - no_control.run(expected).site_kw)[0].T
+    change_kw = dict(zip(model.device_points, more_kw, strict=False))
+    capped_kwh = operation.curtailed_kw.sum() * day.setup.case.horizon.hours
+    return replace(
+        _row(day, change_kw, _with_less_pv(model, operation.power) if capped_kwh else None),
+        capped_kwh=round(float(capped_kwh), 3),
+        curtails_pv=control.strategy.curtails_pv,
+        has_margins=not control.strategy.plans_ahead,
+    )
 
 
-def _with_less_pv(running: Running) -> ScenarioModel:
-    """The model whose expected day is this one, with its curtailed PV."""
+def _with_less_pv(model: ScenarioModel, left: RealisedPower) -> ScenarioModel:
+    """The model whose expected day is the one scenario that is `left` after curtailment."""
     injections = []
-    for injection, power_kw in zip(running.model.injections, running.injections_kw, strict=True):
+    for injection, power_kw in zip(model.injections, left.injections_kw[0].T, strict=True):
         mean_kw = injection.mean_kw
-        kept_share = np.divide(power_kw[0], mean_kw, out=np.ones(len(mean_kw)), where=mean_kw != 0)
+        kept_share = np.divide(power_kw, mean_kw, out=np.ones(len(mean_kw)), where=mean_kw != 0)
         injections.append(replace(injection, scale=injection.scale * kept_share))
-    return replace(running.model, injections=injections)
+    return replace(model, injections=injections)
 
 
 def _plan_row(day: Day, plan: Plan) -> _Row:

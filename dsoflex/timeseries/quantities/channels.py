@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.timeseries import vocabulary
 from dsoflex.timeseries.quantities.home_evidence import FEW_COLUMNS, HomeEvidence
 from dsoflex.timeseries.quantities.sources import COLUMN_SETTINGS, Source, listed, requested_names

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dsoflex.core.notices import first_few, quoted_names
 from dsoflex.core.safe_csv import plain_cell
 from dsoflex.core.size_limits import MAX_HOMES
-from dsoflex.core.wording import first_few, quoted_names
 from dsoflex.timeseries import vocabulary
 from dsoflex.timeseries.quantities.sources import COLUMN_SETTINGS
 from dsoflex.timeseries.quantities.value_columns import (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsoflex.core.notices import quoted_names
 from dsoflex.core.size_limits import MAX_HOMES
-from dsoflex.core.wording import quoted_names
 from dsoflex.timeseries import vocabulary
 from dsoflex.timeseries.quantities.channels import Role, assign_roles
 from dsoflex.timeseries.quantities.home_evidence import Flow, HomeEvidence

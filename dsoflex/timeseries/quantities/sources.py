@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from dsoflex.core.wording import first_few
+from dsoflex.core.notices import first_few
 from dsoflex.timeseries import vocabulary
 from dsoflex.timeseries.settings import CHANNELS, ReadContext
 from dsoflex.timeseries.sheet.layout import match_name

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.core.errors import suggestion
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.timeseries import vocabulary
 from dsoflex.timeseries.settings import ReadContext
 from dsoflex.timeseries.sheet.cells import HEAD_ROWS, Cells

@@ -8,8 +8,8 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from dsoflex.core.errors import InputError, suggestion
+from dsoflex.core.notices import quoted_names
 from dsoflex.core.size_limits import MAX_SHEET_ROWS
-from dsoflex.core.wording import quoted_names
 from dsoflex.timeseries.settings import ReadContext, setting_hint
 from dsoflex.timeseries.sheet.cells import (
     HEAD_ROWS,

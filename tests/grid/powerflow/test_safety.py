@@ -8,12 +8,12 @@ import pytest
 
 import dsoflex
 from dsoflex.grid.model.events import Outage
-from dsoflex.grid.powerflow import network_state
 from dsoflex.grid.powerflow.feeder import ConnectionPoint
-from dsoflex.grid.powerflow.network_state import NetworkState
 from dsoflex.grid.powerflow.pandapower_check import pandapower_check
 from dsoflex.grid.powerflow.safety import assess_safety
 from dsoflex.report.charts.feeder_values import FeederValues
+from dsoflex.simulation import network_state
+from dsoflex.simulation.network_state import NetworkState
 from tests.support.feeders import FAR, STUB, column, feeder_on, village
 from tests.support.studies import assert_replays, lane, lane_case
 

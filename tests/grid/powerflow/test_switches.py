@@ -10,8 +10,8 @@ import dsoflex
 from dsoflex.grid.io.reading import read_grid
 from dsoflex.grid.model.events import Outage, Switching
 from dsoflex.grid.powerflow.feeder import ConnectionPoint
-from dsoflex.grid.powerflow.network_state import NetworkState
 from dsoflex.report import figures
+from dsoflex.simulation.network_state import NetworkState
 from tests.support.feeders import (
     FAR,
     MV,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dsoflex.core.errors import bad_input
-from dsoflex.core.wording import quoted_names
+from dsoflex.core.notices import quoted_names
 from dsoflex.grid.io.findings import Findings
 from dsoflex.grid.io.opendss.script import Command
 

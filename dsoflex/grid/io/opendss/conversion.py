@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.core.errors import bad_input
-from dsoflex.core.wording import joined, quoted_names
+from dsoflex.core.notices import joined, quoted_names
 from dsoflex.grid.io.findings import Findings
 from dsoflex.grid.io.opendss.circuit import Circuit, Row, property_number, solve_circuit
 from dsoflex.grid.io.opendss.comparison import Snapshot

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsoflex.grid.powerflow.feeder import Feeder, Flow
 from dsoflex.grid.powerflow.pandapower_check import pandapower_check
-from dsoflex.grid.powerflow.safety import Safety, assess_safety
+from dsoflex.simulation.assessment import Assessment, PointPower, assess, worse_of
 
 
 class _Violation(NamedTuple):
@@ -36,61 +36,11 @@ _QUANTITY_OF_KIND = {
 }
 
 
-def worst_values(feeder: Feeder, values: np.ndarray) -> dict[str, np.ndarray]:
-    """The worst voltage, loading and unbalance of each flow, over the elements that are checked.
-
-    `values` is `Flow.values`, [..., constraint]; each result is [...], in the unit that its key
-    names, and NaN where the flow has no solution. A key is missing if the feeder has no such
-    constraint.
-    """
-    return {name: group.worst(values) for name, group in worst_value_groups(feeder).items()}
-
-
-class ConstraintGroup(NamedTuple):
-    """Constraints on one quantity, of which the worst value is reported."""
-
-    worse: np.ufunc
-    positions: slice | np.ndarray
-
-    def worst(self, values: np.ndarray) -> np.ndarray:
-        """[...] from `Flow.values`, [..., constraint]."""
-        return self.worse.reduce(values[..., self.positions], axis=-1)
-
-
-def worst_value_groups(feeder: Feeder) -> dict[str, ConstraintGroup]:
-    """The constraints behind each key of `worst_values`."""
-    kind = feeder.constraints["kind"].where(feeder.constraints["limited"], "").to_numpy()
-    element = feeder.constraints["element"].to_numpy()
-    groups = {
-        "min_vm_pu": (np.fmin, kind == "undervoltage"),
-        "max_vm_pu": (np.fmax, kind == "overvoltage"),
-        "line_loading_percent": (np.fmax, (kind == "overload") & (element == "line")),
-        "trafo_loading_percent": (np.fmax, (kind == "overload") & (element == "trafo")),
-        "switch_loading_percent": (np.fmax, (kind == "overload") & (element == "switch")),
-        "unbalance_percent": (np.fmax, kind == "unbalance"),
-    }
-    return {
-        name: ConstraintGroup(worse, _as_slice(constraints))
-        for name, (worse, constraints) in groups.items()
-        if constraints.any()
-    }
-
-
-def _as_slice(is_taken: np.ndarray) -> slice | np.ndarray:
-    """The mask as a slice, which spares a copy, unless it has gaps."""
-    positions = np.flatnonzero(is_taken)
-    span = slice(positions[0], positions[-1] + 1)
-    return span if is_taken[span].all() else is_taken
-
-
 @dataclass(frozen=True)
 class NetworkState:
-    """The feeder over the horizon under one set of injections."""
+    """The assessment of a single scenario, whose arrays are [step], as figures and tables."""
 
-    feeder: Feeder
-    p_kw: np.ndarray
-    """[step, point], positive when consumed."""
-    flow: Flow
+    assessment: Assessment
 
     @classmethod
     def solved(
@@ -101,35 +51,36 @@ class NetworkState:
         The batched flow decides which steps have no solution, as it does in planning and in the
         scenarios. With `by_pandapower`, pandapower solves the other steps again.
         """
-        flow = feeder.solve(p_kw, q_kvar)
-        flow = flow._replace(q_kvar=np.where(flow.converged[:, None], flow.q_kvar, q_kvar))
+        found = assess(feeder, PointPower.of_totals(p_kw, q_kvar))
+        flow = found.flow
         if by_pandapower:
-            flow = _checked_by_pandapower(feeder, p_kw, flow)
-        return cls(feeder, p_kw, flow)
+            flow = _checked_by_pandapower(found)
+        flow = flow._replace(q_kvar=np.where(found.flow.converged[:, None], flow.q_kvar, q_kvar))
+        return cls(assess(feeder, found.power, flow))
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.assessment.feeder
+
+    @property
+    def flow(self) -> Flow:
+        return self.assessment.flow
 
     def kpis(self) -> dict[str, Any]:
         """The worst values of the horizon, and counts of violations and of steps.
 
         Each key names its unit. A worst value is None if no step converged.
         """
+        by_step = dict(self.assessment.extremes)
+        if "unbalance_percent" in self.assessment.worst_values:
+            by_step["max_unbalance_percent"] = self.assessment.worst_values["unbalance_percent"]
+        worst = {name: worse_of(name).reduce(values) for name, values in by_step.items()}
         return {
-            **self._worst_values(),
+            **{name: None if np.isnan(value) else float(value) for name, value in worst.items()},
             "violations": len(self.violations),
-            "violated_steps": int((~self._safety.safe).sum()),
+            "violated_steps": int((~self.assessment.is_safe).sum()),
             "steps_not_converged": int((~self.flow.converged).sum()),
         }
-
-    def _worst_values(self) -> dict[str, float | None]:
-        by_step = worst_values(self.feeder, self.flow.values)
-        loadings = [by_step[name] for name in by_step if name.endswith("loading_percent")]
-        worst = {
-            "min_vm_pu": np.fmin.reduce(by_step["min_vm_pu"]),
-            "max_vm_pu": np.fmax.reduce(by_step["max_vm_pu"]),
-            "max_loading_percent": np.fmax.reduce(np.ravel(loadings)) if loadings else 0.0,
-        }
-        if "unbalance_percent" in by_step:
-            worst["max_unbalance_percent"] = np.fmax.reduce(by_step["unbalance_percent"])
-        return {name: None if np.isnan(value) else float(value) for name, value in worst.items()}
 
     @cached_property
     def violations(self) -> pd.DataFrame:
@@ -144,8 +95,8 @@ class NetworkState:
 
     def _limit_violations(self) -> list[_Violation]:
         horizon = self.feeder.horizon
-        scaled_violation = self._safety.scaled_violation
-        violated = self._safety.violated
+        scaled_violation = self.assessment.safety.scaled_violation
+        violated = self.assessment.safety.violated
         rows = []
         for position in np.flatnonzero(violated.any(axis=0)):
             constraint = self.feeder.constraints.iloc[position]
@@ -166,7 +117,7 @@ class NetworkState:
     def _supply_failures(self) -> list[_Violation]:
         horizon = self.feeder.horizon
         failures = [
-            (f"bus {point.bus}", "unsupplied", self._safety.cut_off[:, position])
+            (f"bus {point.bus}", "unsupplied", self.assessment.safety.cut_off[:, position])
             for position, point in enumerate(self.feeder.points)
         ]
         failures.append(("network", "not_converged", ~self.flow.converged))
@@ -193,7 +144,7 @@ class NetworkState:
         points = terminals["point"].to_numpy(int)
         shares = terminals["share"].to_numpy(float)
         table = repeat_per_step(feeder.horizon.index, terminals[["bus", "phase"]])
-        for column, power in (("p_kw", self.p_kw), ("q_kvar", self.flow.q_kvar)):
+        for column, power in (("p_kw", self.assessment.power.p_kw), ("q_kvar", self.flow.q_kvar)):
             served_power = power * feeder.supplied
             table[column] = (served_power[:, points] * shares).ravel()
         table = table.groupby(["time", "bus", "phase"], as_index=False).sum()
@@ -213,23 +164,20 @@ class NetworkState:
         table = repeat_per_step(self.feeder.horizon.index, keys)
         return table.assign(value=self.flow.values[:, reported].ravel().round(5))
 
-    @cached_property
-    def _safety(self) -> Safety:
-        return assess_safety(self.feeder, self.p_kw, self.flow)
 
-
-def _checked_by_pandapower(feeder: Feeder, p_kw: np.ndarray, flow: Flow) -> Flow:
-    """`flow` with pandapower's values, in the steps that both solve.
+def _checked_by_pandapower(found: Assessment) -> Flow:
+    """Its flow with pandapower's values, in the steps that both solve.
 
     pandapower gives up earlier on the way to a voltage collapse. There the batched values stand if
     they break a limit; a step that pandapower cannot confirm never passes as within the limits.
     """
+    feeder, p_kw, flow = found.feeder, found.power.p_kw, found.flow
     # pandapower would spend its longest on the steps without a solution.
     is_solvable = flow.converged[:, None]
     check = pandapower_check(
         feeder, np.where(is_solvable, p_kw, 0.0), np.where(is_solvable, flow.q_kvar, 0.0), flow.taps
     )
-    breaks_a_limit = assess_safety(feeder, p_kw, flow).violated.any(axis=-1)
+    breaks_a_limit = found.safety.violated.any(axis=-1)
     converged = flow.converged & (check.converged | breaks_a_limit)
     values = np.where(check.converged[:, None], check.values, flow.values)
     values[~converged] = np.nan
