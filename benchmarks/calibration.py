@@ -22,6 +22,7 @@ from joblib import Parallel, delayed
 from dsoflex.case.schema import Case
 from dsoflex.core.probability import binomial_interval
 from dsoflex.core.threads import Threads, single_threaded_blas
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import study_day
 from dsoflex.study.evaluation.out_of_sample import validate
 from dsoflex.study.evaluation.power_flows import recorded_states
@@ -101,7 +102,8 @@ def one_day(study, date, meters):
         setup = on_day(first, pd.Timestamp.combine(date, first.case.horizon.start.time()))
         for row, cap in STUDIES[study].rows.items():
             day = study_day(with_cap(setup, cap) if cap else setup, Threads(1), whole_offers=False)
-            (fresh,) = validate(day.setup, {"after": day.dispatch.delivered}, Threads(1)).values()
+            control = Control.by_dispatch(day.setup, day.dispatch.delivered)
+            (fresh,) = validate(day.setup, {"after": control}, Threads(1)).values()
             is_safe = recorded_states(day)["after"].violations.empty
             results.append((row, date, fresh.safe_share, is_safe))
     return results

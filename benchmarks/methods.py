@@ -16,6 +16,7 @@ import numpy as np
 import dsoflex
 from dsoflex.core.threads import Threads, single_threaded_blas
 from dsoflex.dso.opf.solver import solve_opf
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import study_day
 from dsoflex.study.coordination.delivery import deliver
 from dsoflex.study.coordination.participants import Participants
@@ -112,11 +113,12 @@ class Bench:
         plan = day.plan
         avoided_kwh = self._uncontrolled_kwh - self._remedial_kwh(plan.change_kw)
         share = (avoided_kwh / (self._uncontrolled_kwh - self._least_kwh)).min()
-        validation = validate(day.setup, {"after": day.dispatch.delivered}, THREADS)["after"]
+        control = Control.by_dispatch(day.setup, day.dispatch.delivered)
+        validation = validate(day.setup, {"after": control}, THREADS)["after"]
         shifted_kwh = np.array(list(plan.shifted_kwh.values()))
         line(
             *(*self._labels, name, len(plan.record.rounds), percent(share)),
-            *(percent(validation.safe_share), (shifted_kwh > 0).sum(), f"{shifted_kwh.sum():.1f}"),
+            *(percent(validation.safe_share), len(plan.called), f"{shifted_kwh.sum():.1f}"),
             percent(plan.record.first_round_accepted_share),
             *(f"{first_distance_kwh(day):.2f}", f"{plan.seconds:.0f}"),
         )

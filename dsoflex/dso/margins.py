@@ -8,13 +8,12 @@ errors on to the meter, and one that is left alone meets them with its own contr
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from dsoflex.dso.plan import MOVED_KW
 from dsoflex.dso.subnetwork import Subnetwork
 
 _AT_LIMIT = 0.3
@@ -113,14 +112,16 @@ class Tightening:
     Its methods take the subnetworks and, for each, a plan's change at the meters [home, step].
     """
 
-    quantiles: Callable[[int, frozenset[str]], DeviationQuantiles]
-    """Of the subnetwork at a position, if these of its homes are called and the others left alone.
+    quantiles: Callable[[frozenset[str]], Sequence[DeviationQuantiles]]
+    """Of each subnetwork, if these homes are called and the others are left alone.
 
     They have one rank more than the confidence itself allows failures.
     """
     budget: RiskBudget
-    holding: frozenset[str] = frozenset()
-    """The homes that are called even without a change."""
+    called: frozenset[str] = frozenset()
+
+    def with_called(self, homes: Iterable[str]) -> Self:
+        return replace(self, called=frozenset(homes))
 
     def with_aim(self, standard_errors: float) -> Self:
         return replace(self, budget=self.budget._replace(aim=standard_errors))
@@ -131,8 +132,7 @@ class Tightening:
             subnetwork.margin - _violation(subnetwork, change_kw)
             for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True)
         ]
-        tails = self._tails(subnetworks, changes_kw)
-        return int((self._first_ranks(tails, rooms) < tails[0].largest.shape[-1]).sum())
+        return int((self._first_ranks(rooms) < self._tails[0].largest.shape[-1]).sum())
 
     def falls_short(
         self, subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]
@@ -142,8 +142,8 @@ class Tightening:
             subnetwork.margin - _violation(subnetwork, change_kw).clip(max=0)
             for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True)
         ]
-        first_ranks = self._first_ranks(self._tails(subnetworks, changes_kw), rooms)
-        return bool((first_ranks <= self.budget.failures()).sum() > self.budget.tolerated)
+        failing = self._first_ranks(rooms) <= self.budget.failures()
+        return bool(failing.sum() > self.budget.tolerated)
 
     def margins(
         self, subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]
@@ -157,25 +157,15 @@ class Tightening:
         for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True):
             violation = _violation(subnetwork, change_kw)
             rooms.append(np.where(violation >= -_AT_LIMIT, 0, subnetwork.margin - violation))
-        tails = self._tails(subnetworks, changes_kw)
-        rank = self.budget.margin_rank(self._first_ranks(tails, rooms))
-        return [tail.largest[..., rank].astype(float) for tail in tails]
+        rank = self.budget.margin_rank(self._first_ranks(rooms))
+        return [tail.largest[..., rank].astype(float) for tail in self._tails]
 
-    def _tails(
-        self, subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]
-    ) -> list[DeviationQuantiles]:
-        tails = []
-        for position, subnetwork in enumerate(subnetworks):
-            is_moved = np.abs(changes_kw[position]).max(axis=1) > MOVED_KW
-            pairs = zip(subnetwork.homes, is_moved, strict=True)
-            called = frozenset(name for name, moves in pairs if moves or name in self.holding)
-            tails.append(self.quantiles(position, called))
-        return tails
+    @property
+    def _tails(self) -> Sequence[DeviationQuantiles]:
+        return self.quantiles(self.called)
 
-    def _first_ranks(
-        self, tails: Sequence[DeviationQuantiles], rooms: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        pairs = zip(tails, rooms, strict=True)
+    def _first_ranks(self, rooms: Sequence[np.ndarray]) -> np.ndarray:
+        pairs = zip(self._tails, rooms, strict=True)
         count = self.budget.scenarios
         return np.min([tail.first_ranks_beyond(room, count) for tail, room in pairs], axis=0)
 

@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _SMALL_GAIN = 0.01
 _CLOSING_REVIEWS = 2
 _LOWER_AIMS = (0.0, 1.25)
 """In standard errors above the confidence. Once one is out of reach, no higher one is tried."""
+_SAME_CALLS = 0.25
+"""Before the last round, margins are kept until this share of the called homes has changed."""
 _HOLDING_SHARES = (0.25, 0.5)
 """Of the homes that are left alone, these shares are tried before all are asked to hold."""
 _WORTH_HOLDING = 0.75
@@ -99,6 +102,7 @@ def negotiate(
         if phase is Phase.CLOSING and all_accepted:
             plans = plans._replace(all=informed)
             break
+        dso = dso.expecting_calls(informed)
         plans = dso.plan(dso.with_fitted_margins(informed) or informed)
 
     if requests := dso.hold_requests(plans.all, len(rounds) + 1):
@@ -121,6 +125,20 @@ class _Dso:
     tightening: Tightening | None
     method: Method
     threads: Threads
+
+    def expecting_calls(self, plans: Sequence[SubnetworkPlan]) -> "_Dso":
+        """With margins for the homes that these plans will call, unless they are much the same."""
+        if self.tightening is None:
+            return self
+        called = {
+            plan.subnetwork.homes[h]
+            for plan in plans
+            for h in np.flatnonzero(plan.is_moved)
+            if h not in (plan.spared or ())
+        }
+        if len(called ^ self.tightening.called) <= _SAME_CALLS * len(called):
+            return self
+        return replace(self, tightening=self.tightening.with_called(called))
 
     def plan(self, plans: Sequence[SubnetworkPlan]) -> _Plans:
         working = [n for n, plan in enumerate(plans) if plan.has_work()]
@@ -152,7 +170,10 @@ class _Dso:
             outcomes.append(modest._reviewed(plans, number))
             if plans.misses_only_margins:
                 break
-        failures = [self.tightening.failures(*_changes(*outcome)) for outcome in outcomes]
+        failures = [
+            self.tightening.with_called(_moved_homes(*changes)).failures(*changes)
+            for changes in starmap(_changes, outcomes)
+        ]
         return _adopted(*outcomes[int(np.argmin(failures))])
 
     def hold_requests(self, plans: Sequence[SubnetworkPlan], number: int) -> list[Request]:
@@ -171,8 +192,8 @@ class _Dso:
         changes_kw = [plan.committed_kw for plan in plans]
 
         def failures(count: int) -> int:
-            holding = replace(tightening, holding=frozenset(ranked[:count]))
-            return holding.failures(subnetworks, changes_kw)
+            called = [*_moved_homes(subnetworks, changes_kw), *ranked[:count]]
+            return tightening.with_called(called).failures(subnetworks, changes_kw)
 
         tolerated = tightening.budget.tolerated
         if failures(0) <= tolerated:
@@ -188,11 +209,14 @@ class _Dso:
     def _reviewed(self, plans: _Plans, number: int) -> tuple[_Plans, list[Proposal]]:
         """Refits the margins after the OPF is rounded to one trajectory for each home."""
         proposals = self._propose(plans, number, Phase.CLOSING)
+        if self.tightening is None:
+            return plans, proposals
         for _ in range(_CLOSING_REVIEWS):
             subnetworks, changes_kw = _changes(plans, proposals)
-            if not (self.tightening and self.tightening.falls_short(subnetworks, changes_kw)):
+            exact = self.tightening.with_called(_moved_homes(subnetworks, changes_kw))
+            if not exact.falls_short(subnetworks, changes_kw):
                 break
-            refitted = self.with_fitted_margins(plans.all, changes_kw)
+            refitted = replace(self, tightening=exact).with_fitted_margins(plans.all, changes_kw)
             if not refitted:
                 break
             plans = self.plan(refitted)
@@ -231,6 +255,15 @@ def _changes(
 ) -> tuple[list[Subnetwork], list[np.ndarray]]:
     """The subnetworks, and for each the change at the meters [home, step] that is proposed."""
     return [plan.subnetwork for plan in plans.all], [proposal.change_kw for proposal in proposals]
+
+
+def _moved_homes(subnetworks: Sequence[Subnetwork], changes_kw: Sequence[np.ndarray]) -> list[str]:
+    return [
+        name
+        for subnetwork, change_kw in zip(subnetworks, changes_kw, strict=True)
+        for name, of_home in zip(subnetwork.homes, change_kw, strict=True)
+        if of_home.any()
+    ]
 
 
 def _adopted(plans: _Plans, proposals: Sequence[Proposal]) -> tuple[_Plans, list[Request]]:

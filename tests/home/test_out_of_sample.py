@@ -64,8 +64,9 @@ def test_the_reaction_tells_what_the_battery_does(example, offer, fresh_kw):
     noon = (HOURS.clock_hours >= 10) & (HOURS.clock_hours < 16)
     for x_kw in (offer.default_kw, ask(hems, lower_kw=band(0.5, noon)).trajectory_kw):
         true_kw = in_fresh.realised_kw(hems.schedule_for(x_kw))[:, noon]
-        external = Dispatch({}, {}, {"home": x_kw}, {"home": offer})
-        told_kw = external.devices_kw_in({"home": example.home}, {"home": fresh_kw})["home"]
+        external = Dispatch({}, {}, {"home"}, {"home": x_kw}, {"home": offer})
+        homes = {"home": example.home}
+        told_kw = external.real_homes_kw(homes, {"home": fresh_kw}, recorded=False)["home"]
         assert np.abs(told_kw[:, noon] - true_kw).mean() < 0.02 * true_kw.std()
 
 

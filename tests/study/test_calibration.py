@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import binomtest
 
 from dsoflex.core.threads import Threads
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import study_day
 from dsoflex.study.evaluation.out_of_sample import validate
 from dsoflex.study.evaluation.power_flows import recorded_states
@@ -70,7 +71,8 @@ def test_the_stated_share_holds_on_recorded_days_of_homes_that_move_together(tmp
     stated, recorded = [], []
     for start in pd.date_range("2016-07-17 06:00", periods=40).to_pydatetime():
         day = study_day(on_day(first, start), Threads(1))
-        (fresh,) = validate(day.setup, {"after": day.dispatch.delivered}, Threads(1)).values()
+        control = Control.by_dispatch(day.setup, day.dispatch.delivered)
+        (fresh,) = validate(day.setup, {"after": control}, Threads(1)).values()
         stated.append(fresh.safe_share)
         recorded.append(recorded_states(day)["after"].violations.empty)
     truth = binomtest(sum(recorded), len(recorded)).proportion_ci()

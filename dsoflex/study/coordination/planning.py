@@ -97,6 +97,9 @@ def make_plan(
     outlook = outlook or Outlook.of(model, offers, method, threads)
     subnetworks = outlook.subnetworks
     tightening = outlook.tightening
+    if tightening and outlook.is_at_risk:
+        # Who will be called is not known yet. Starting from none asks more homes than are needed.
+        tightening = tightening.with_called(offers)
     bright = _bright_days(model, offers) if tightening else {}
     first_plans = [
         _first_plan(subnetwork, offers, bright, method, generator(model.seed, "swarm", number))
@@ -230,7 +233,11 @@ def _tightening(
         solved = threads.map("Safety margins", solve, batches(budget.scenarios))
         return DeviationQuantiles.of(solved, ranks=budget.failures(standard_errors=0) + 1)
 
-    return Tightening(lambda position, called: quantiles(position, called & self_consuming), budget)
+    def of_all(called: frozenset[str]) -> list[DeviationQuantiles]:
+        own = [called & self_consuming.intersection(part.homes) for part in subnetworks]
+        return list(map(quantiles, range(len(own)), own))
+
+    return Tightening(of_all, budget)
 
 
 def _deviations(
