@@ -9,16 +9,18 @@ import sys
 from itertools import product
 
 import numpy as np
-from dsoflex.study.reference.in_operation import Way, in_operation
 
 from benchmarks.methods import header, line, percent
 from dsoflex.core.threads import Threads, single_threaded_blas
 from dsoflex.grid.powerflow.pandapower_check import pandapower_check
+from dsoflex.simulation.strategies.day_ahead import Envelopes
+from dsoflex.simulation.strategies.rules import NoControl
+from dsoflex.study.coordination.control import Control
 from dsoflex.study.coordination.day import study_day
 from dsoflex.study.coordination.envelopes import day_envelopes
 from dsoflex.study.inputs.sampling import TEST, batches
 from dsoflex.study.inputs.setup import set_up
-from dsoflex.study.reference.comparison import by_envelopes
+from dsoflex.study.reference.comparison import in_operation
 
 CASES = ("rural-pv", "winter-peak", "european-lv")
 
@@ -84,8 +86,10 @@ def main(cases):
             violated += (violation_by_pandapower(model, p_kw, model.expected.q_kvar) > 0).sum()
         step = np.argmax(day.plan.subnetworks[0].expected_violation(0.0).max(axis=1))
         as_expected, share, raised_share = raised(model, all_corners, step)
-        ways = {"none": Way(lambda usual: usual), "followed": by_envelopes(day.setup, envelopes)}
-        none, followed = in_operation(day.setup, ways, Threads(1)).values()
+        controls = {
+            kind.key: Control.by_strategy(day, kind(), envelopes) for kind in (NoControl, Envelopes)
+        }
+        none, followed = in_operation(day.setup, controls, Threads(1)).values()
         line(
             *(case, violated, (~envelopes.is_safe).sum(), "yes" if as_expected > 0 else "no"),
             *map(percent, (share, raised_share, followed["safe_scenario_share"])),

@@ -74,15 +74,19 @@ MESSAGE = "format_version home type to_json"
 CLASSES = {
     "Results": (
         "summary schedules violations injections network_changes states day homes meters devices "
-        "relief rounds refusals timings comparison network case offers messages base_scenarios_kw"
+        "relief rounds refusals timings comparison network case offers messages base_scenarios_kw "
+        "envelopes"
     ),
     "YearResults": "summary days elements homes weeks durations network_changes network case",
     "AppraisalResults": "summary options measures stages years sensitivity prices networks case",
     "Offer": (
         f"{MESSAGE} horizon base_kw default_kw surrogate bounds trajectories_kw meters_kw "
-        "error_rates r2 accepts"
+        "error_rates r2 accepts reaction self_consumption wants_meter_band heartbeat_s"
     ),
-    "Request": f"{MESSAGE} id round horizon trajectory_kw lower_kw upper_kw band",
+    "Request": (
+        f"{MESSAGE} id round horizon trajectory_kw lower_kw upper_kw band meter_lower_kw "
+        "meter_upper_kw release"
+    ),
     "Response": f"{MESSAGE} request_id status trajectory_kw meter_kw",
 }
 
@@ -128,6 +132,7 @@ def test_classes_keep_their_members(name):
     kind = getattr(dsoflex, name)
     fields = getattr(kind, "model_fields", None) or kind.__dataclass_fields__
     assert set(CLASSES[name].split()) <= {*fields, *dir(kind)}
+    assert {field for field in fields if field[0] != "_"} <= set(CLASSES[name].split())
 
 
 def test_an_input_error_keeps_its_faults():

@@ -20,11 +20,14 @@ from tests.support.file_kinds import KINDS, Kind, Sample
 @pytest.mark.parametrize("name", KINDS)
 def test_damaged_files_are_read_or_refused(tmp_path, name):
     kind = KINDS[name]
+    # A reader that refused everything would survive any damage.
+    assert not kind.refuses(kind.samples()[0], tmp_path)
     refusals = [
         kind.refuses(mutant, tmp_path) for mutant in islice(kind.mutants(0), kind.quick_count)
     ]
-    # A handful may all be refused, or all be read, by chance.
-    assert 0 < sum(refusals) < len(refusals) or kind.quick_count < 20
+    assert any(refusals)
+    if kind.quick_count >= 20:
+        assert not all(refusals)
 
 
 @pytest.mark.parametrize("name", ["table", "offer", "meter, xlsx"])

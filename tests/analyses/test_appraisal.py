@@ -17,7 +17,7 @@ from dsoflex.case.placement import PlacedHome
 from dsoflex.case.schema import Case
 from dsoflex.cli.appraise_command import print_appraisal
 from dsoflex.core.settings import checked
-from tests.support.studies import BATTERY, command, lane, lane_case
+from tests.support.studies import BATTERY, command, highest_pu_in_three_phases, lane, lane_case
 
 PERIOD = {"first": "2016-08-23", "last": "2016-08-26"}
 DEVICES = {"pv": {"kwp": 12}, "battery": BATTERY, "vehicle": {"energy_kwh": 45, "power_kw": 22}}
@@ -164,23 +164,27 @@ def test_the_tables_agree_with_each_other_and_with_a_year(case, folder):
     assert any("Only 4 days" in warning for warning in results.summary["warnings"])
 
 
-def test_the_losses_are_pandapowers(folder):
-    net = pp.from_json(str(folder / "networks" / "curtailment.json"))
+def uncut_losses_kwh(folder, option):
+    """In a year of the last stage, by pandapower, if nothing were curtailed or shed."""
+    net = pp.from_json(str(folder / "networks" / f"{option}.json"))
     with np.load(folder / "power.npz") as power:
         pp.create_loads(net, power["bus"], p_mw=0.0)
         steps = zip(power["no_control_p_kw"], power["no_control_q_kvar"], strict=True)
     losses_kwh = 0
     for p_kw, q_kvar in steps:
-        net.load["p_mw"], net.load["q_mvar"] = (
-            p_kw.astype(float) / 1000,
-            q_kvar.astype(float) / 1000,
-        )
-        pp.runpp(net, numba=False)
+        net.load["p_mw"] = p_kw.astype(float) / 1000
+        net.load["q_mvar"] = q_kvar.astype(float) / 1000
+        pp.runpp(net, numba=False, run_control=True)
         losses_kwh += 2000 * (net.res_line["pl_mw"].sum() + net.res_trafo["pl_mw"].sum())
-    stages = dsoflex.read_appraisal(folder).stages.set_index(["option", "stage"])
-    assert stages.at[("curtailment", 2030), "losses_kwh"] == pytest.approx(
-        losses_kwh * 365 / 4, rel=1e-4
-    )
+    return losses_kwh * 365 / 4
+
+
+def test_the_losses_are_pandapowers_and_what_is_cut_causes_none(folder):
+    stages = dsoflex.read_appraisal(folder).stages.query("stage == 2030")
+    losses_kwh = stages.set_index("option")["losses_kwh"]
+    uncut_kwh = uncut_losses_kwh(folder, "reinforcement")
+    assert losses_kwh["reinforcement"] == pytest.approx(uncut_kwh, rel=1e-4)
+    assert losses_kwh["curtailment"] < 0.9 * uncut_losses_kwh(folder, "curtailment")
 
 
 def test_other_prices_need_no_simulation_and_the_ceiling_breaks_even(
@@ -290,3 +294,25 @@ def test_bad_stages_prices_and_catalogues_are_all_named_before_any_work(
 def test_stages_that_do_not_fit_the_case_are_refused(case, changes, said):
     with pytest.raises(dsoflex.InputError, match=said):
         dsoflex.appraise(case, changes=changes)
+
+
+def test_an_appraisal_in_three_phases_builds_what_holds_in_pandapower(case, tmp_path):
+    single_phase = case | {
+        "homes": {"all": {"pv": {"kwp": 6}, "battery": BATTERY | {"capacity_kwh": 4}}},
+        "overrides": {f"house {n}": {"phase": phase} for n, phase in enumerate("abca")},
+        "stages": [],
+        "appraisal": {"placements": 1, "participation": [1], "search_networks": 20},
+    }
+    dates = {"first": "2016-08-25", "last": "2016-08-26"}
+    results = dsoflex.appraise(
+        single_phase, changes={"grid.three_phase": True}, out=tmp_path, workers=1, **dates
+    )
+    search = results.summary["searches"]["reinforcement"]
+    assert results.summary["three_phase"] and search["clears"] and search["pandapower_agrees"]
+    stages = results.stages.set_index("option")
+    highest_pu = {
+        option: highest_pu_in_three_phases(tmp_path, f"networks/{option}.json", "no_control")
+        for option in ("curtailment", "reinforcement")
+    }
+    assert highest_pu["reinforcement"] <= 1.05 < highest_pu["curtailment"]
+    assert highest_pu == pytest.approx(stages["max_vm_pu"][list(highest_pu)].to_dict(), abs=1e-4)

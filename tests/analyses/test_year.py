@@ -8,20 +8,18 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from dsoflex.analyses.year.day_plan import DayPlan
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dsoflex
-from dsoflex.analyses.year.period import Period, for_period
-from dsoflex.analyses.year.planning import plan_block
+from dsoflex.analyses.year.opening import open_in_worker
+from dsoflex.analyses.year.period import Period
+from dsoflex.analyses.year.planning import plan_days
 from dsoflex.analyses.year.screening import Sample, Screening
-from dsoflex.analyses.year.span import end_states, run_strategy, uncontrolled_spans
+from dsoflex.analyses.year.span import replay, uncontrolled_spans
 from dsoflex.core.horizon import Horizon
-from dsoflex.core.threads import ignore_progress
-from dsoflex.study.inputs.setup import read_inputs
 from tests.support import plain_home
-from tests.support.studies import BATTERY, lane, lane_case
+from tests.support.studies import BATTERY, highest_pu_in_three_phases, lane, lane_case
 
 ZONE = "Europe/Berlin"
 UNPLANNED = {"year.strategies": ["no_control", "export_cap", "dimming"]}
@@ -96,8 +94,58 @@ def test_the_tables_agree_with_each_other_and_flexibility_helps(folder):
     assert results.weeks.query("strategy == 'no_control'")["days"].tolist() == [7, 5]
 
 
+def test_shifted_energy_is_half_of_the_realised_change_under_every_strategy(folder):
+    """The lane's only devices are batteries, and under these strategies no PV is curtailed."""
+    results = dsoflex.read_year(folder)
+    figures = results.summary["strategies"]
+    with np.load(folder / "power.npz") as power:
+        change_kw = power["flexibility_p_kw"] - power["no_control_p_kw"]
+    schedules = figures["flexibility"]
+    assert schedules["shifted_kwh"] == pytest.approx(np.abs(change_kw).sum() / 2, rel=1e-4)
+    assert schedules["confirmed_shift_kwh"] != pytest.approx(schedules["shifted_kwh"], rel=0.01)
+    for table in (results.days, results.homes):
+        by_strategy = table.groupby("strategy")["confirmed_shift_kwh"].sum()
+        assert by_strategy.pop("flexibility") == pytest.approx(
+            schedules["confirmed_shift_kwh"], abs=0.02
+        )
+        assert not by_strategy.any()
+
+
+def test_the_quick_mode_plans_a_sample_and_its_range_holds_the_whole_period(case):
+    changes = {"year.strategies": ["flexibility"], "horizon.step_minutes": 120}
+    dates = {"first": "2016-08-01", "last": "2016-08-28"}
+    whole = dsoflex.year(case, changes=changes, **dates)
+    quick = dsoflex.year(case, changes=changes | {"year.quick": True}, **dates)
+    assert whole.summary["sampled_days"] is None and 10 < quick.summary["sampled_days"] <= 18
+    counts = quick.days["strategy"].value_counts()
+    assert (counts["flexibility"], counts["no_control"]) == (quick.summary["sampled_days"], 28)
+    estimate, truth = (of.summary["strategies"]["flexibility"] for of in (quick, whole))
+    for key in ("shifted_kwh", "confirmed_shift_kwh"):
+        assert abs(estimate[key] - truth[key]) < estimate[f"{key}_error"] < 0.5 * truth[key]
+
+
+def test_a_year_in_three_phases_replays_in_pandapower(case, tmp_path):
+    phases = {f"house {n}": {"phase": phase} for n, phase in enumerate("abca")}
+    changes = {"grid.three_phase": True, "homes.all.pv.kwp": 5, "horizon.step_minutes": 120}
+    results = dsoflex.year(
+        case | {"overrides": phases},
+        first="2016-08-24",
+        last="2016-08-25",
+        changes=changes,
+        out=tmp_path,
+        workers=1,
+    )
+    figures = results.summary["strategies"]
+    for strategy, of in figures.items():
+        assert highest_pu_in_three_phases(tmp_path, "network.json", strategy) == pytest.approx(
+            of["max_vm_pu"], abs=1e-5
+        )
+    assert figures["envelopes"]["max_vm_pu"] <= 1.04 < figures["no_control"]["max_vm_pu"]
+    assert "a" in set(results.elements["phase"])
+
+
 def test_it_resumes_with_another_number_of_workers_to_the_same_result(case, folder, tmp_path):
-    kept, _ = sorted((folder / "year-runs").glob("*.json"), key=lambda path: -path.stat().st_size)
+    kept, _ = sorted((folder / "year-runs").glob("*.zip"), key=lambda path: -path.stat().st_size)
     (tmp_path / "year-runs").mkdir()
     (tmp_path / "year-runs" / kept.name).write_bytes(kept.read_bytes())
     stages = []
@@ -111,32 +159,26 @@ def test_it_resumes_with_another_number_of_workers_to_the_same_result(case, fold
 @pytest.mark.parametrize(("first", "hours"), [(date(2016, 2, 28), 23), (date(2016, 10, 2), 25)])
 def test_homes_keep_their_limits_across_midnights_spans_and_clock_changes(case, first, hours):
     data = case | {"homes": {"all": ALL_DEVICES}, "limits": {"min_vm_pu": 1.004, "max_vm_pu": 1.04}}
-    inputs = read_inputs(data)
-    period = Period(first, first + pd.Timedelta(days=29), inputs.case.horizon)
+    inputs, period = open_in_worker(data, [str(first), str(first + pd.Timedelta(days=29))])
     assert np.diff(period.first_steps)[28] == hours
     # Two blocks, the second of which has to guess how the first ended.
-    dates = (period.first.isoformat(), period.last.isoformat())
-    plans = [DayPlan.from_json(p) for days in ([27], [28]) for p in plan_block(data, *dates, days)]
-    orders = {plan.day: plan.orders for plan in plans}
-    assert all(orders.values())
-    spans = list(uncontrolled_spans(for_period(inputs, period), period, "", ignore_progress))
+    plans = {day: plan_days(inputs, period, [day])[0] for day in (27, 28)}
+    assert all(plan.setpoints["flexibility"] for plan in plans.values())
+    spans, by_span = zip(*replay(inputs, period, ["flexibility", "envelopes"], plans), strict=True)
     for strategy in ("no_control", "flexibility", "envelopes"):
-        states = {}
-        parts = []
-        for span, uncontrolled in spans:
-            of_span = {day: orders[day] for day in orders if day in span.days}
-            parts.append(run_strategy(strategy, span, uncontrolled, of_span, states))
-            states = end_states(parts[-1])
-        for name in inputs.placed:
-            stores = [span.setup.homes[name].stores for span, _ in spans]
-            kw = np.hstack([part.homes[name].devices_kw[0] for part in parts])
+        parts = [operations[strategy] for operations in by_span]
+        for h, name in enumerate(spans[0].setup.realised.device_points):
+            stores = [span.setup.homes[name].stores for span in spans]
+            rows = parts[0].homes.rows[name]
+            kw = np.vstack([part.device_kw[0, :, rows] for part in parts]).T
             runs = plain_runs(kw, stores, period.horizon(range(len(period))).index)
             assert [kind for kind, run in runs.items() if not run.kept] == [], (strategy, name)
+            states = parts[-1].end_states.devices[0, rows]
             for kind, d in (("tank", 0), ("room", 1), ("battery", 3)):
-                assert runs[kind].states[-1] == pytest.approx(states[name][d], abs=1e-6)
-            meter_kw = np.hstack([part.meter_kw(name)[0] for part in parts])
-            net_kw = np.hstack([span.outturn.by_owner_kw()[name][0] for span, _ in spans])
-            cut_kw = np.hstack([part.homes[name].curtailed_kw[0] for part in parts])
+                assert runs[kind].states[-1] == pytest.approx(states[d], abs=1e-6)
+            meter_kw = np.hstack([part.meter_kw[0, :, h] for part in parts])
+            net_kw = np.hstack([span.setup.realised.expected.by_owner_kw[name] for span in spans])
+            cut_kw = np.hstack([part.curtailed_kw[0, :, h] for part in parts])
             assert meter_kw == pytest.approx(net_kw + cut_kw + kw.sum(axis=0))
 
 
@@ -161,8 +203,8 @@ def plain_runs(kw, stores, index):
 
 def test_a_room_that_summer_overheats_does_not_make_its_home_inflexible(case):
     data = case | {"homes": {"all": ALL_DEVICES | {"pv": {"kwp": 14}}}}
-    (packed,) = plan_block(data, "2016-07-01", "2016-08-31", [55])
-    assert DayPlan.from_json(packed).orders.shifted_kwh.any()
+    (plan,) = plan_days(*open_in_worker(data, ["2016-07-01", "2016-08-31"]), [55])
+    assert any(setpoint.confirmed_shift_kwh for setpoint in plan.setpoints["flexibility"])
 
 
 def test_clock_times_repeat_and_dated_events_happen_once(case):
@@ -219,12 +261,11 @@ def test_days_that_the_meter_lacks_are_listed_and_counted_nowhere(case, tmp_path
 
 def test_foresight_calls_no_home_for_nothing(case):
     data = case | {"year": {"foresight": True}, "limits": {"max_vm_pu": 1.055}}
-    inputs = read_inputs(data)
-    period = Period(date(2016, 8, 20), date(2016, 8, 25), inputs.case.horizon)
-    ((span, uncontrolled),) = uncontrolled_spans(inputs, period, "", ignore_progress)
-    was_violated = Screening.of([(span, uncontrolled)], foresight=True).curtailed_kwh > 0
-    plans = map(DayPlan.from_json, plan_block(data, "2016-08-20", "2016-08-25", list(range(6))))
-    assert [bool(plan.orders) for plan in plans] == was_violated.tolist()
+    inputs, period = open_in_worker(data, ["2016-08-20", "2016-08-25"])
+    spans = uncontrolled_spans(inputs, period)
+    was_violated = Screening.of(spans, foresight=True).curtailed_kwh > 0
+    plans = plan_days(inputs, period, range(6))
+    assert [bool(plan.setpoints) for plan in plans] == was_violated.tolist()
     assert 0 < was_violated.sum() < 6
 
 

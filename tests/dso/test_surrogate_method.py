@@ -124,3 +124,21 @@ def test_no_offer_is_made_when_no_limit_is_at_risk():
     setup = set_up(lane_case(), {"limits.max_vm_pu": 1.1}, lane())
     offers = study_day(setup, Threads(1), whole_offers=False).offers
     assert len(offers) == 4 and not any(offer.flexible for offer in offers.values())
+
+
+@pytest.mark.parametrize("name", ["hybrid", "opf"])
+def test_model_proposals_open_with_what_only_the_models_vouch_for_and_close_safely(name):
+    def certified_share(results):
+        first = [m for m in results.messages if m.type == "request" and m.round == 1]
+        apart_kw = [
+            np.abs(results.offers[m.home].certified_kw - m.trajectory_kw).max(axis=1).min()
+            for m in first
+            if m.trajectory_kw is not None
+        ]
+        return np.mean(np.less(apart_kw, 1e-4))
+
+    changes = SURROGATE | {"method.name": name}
+    proposed = run_lane(changes=changes | {"method.model_proposals": True})
+    assert certified_share(proposed) < 0.5 and certified_share(run_lane(changes=changes)) == 1
+    assert proposed.summary["before"]["violations"] > 0 == proposed.summary["after"]["violations"]
+    assert proposed.summary["safe_scenario_share"] >= 0.9

@@ -170,6 +170,7 @@ def test_the_verdict_comes_first_and_the_assumptions_with_it(small, tmp_path):
 )
 def test_headline(small, status, share, changed, tone, words):
     figures = {"status": status, "safe_scenario_share": share, "changed_homes": changed}
+    figures["called_homes"] = changed
     answer = verdict(with_summary(small, confidence=0.9, **figures))
     assert answer.tone == tone
     assert words in answer.headline

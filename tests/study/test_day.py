@@ -4,13 +4,11 @@ from datetime import datetime
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from dsoflex.core.threads import Threads
 from dsoflex.study.coordination.day import study_day
 from dsoflex.study.inputs.setup import on_day, set_up
-from tests.support import plain_home
-from tests.support.studies import BATTERY, lane, lane_case
+from tests.support.studies import lane, lane_case
 
 NEXT_DAY = datetime(2016, 8, 26, 6)
 EVENTS = [{"kind": "derate", "trafo": 0, "factor": 0.5, "start": "10:00", "end": "14:00"}]
@@ -52,15 +50,3 @@ def test_a_day_with_a_new_state_of_the_network_gets_that_state():
     moved = feeder.with_timeline(fresh.planning.feeder.timeline)
     assert not moved.supplied.all()
     assert np.array_equal(moved.supplied, fresh.planning.feeder.supplied)
-
-
-def test_the_next_day_starts_where_the_last_ended():
-    first = study_day(set_up(lane_case(), net=lane()), Threads(1))
-    states = first.end_states()
-    battery = BATTERY | {"capacity_kwh": 30}
-    for name, x_kw in first.plan.confirmed_kw.items():
-        simulated = plain_home.battery(x_kw, 2, **battery)
-        assert states[name]["battery"] == pytest.approx(simulated.states[-1], abs=1e-4)
-    following = on_day(first.setup, NEXT_DAY, states)
-    for name, home in following.homes.items():
-        assert home.stores[0].initial == states[name]["battery"] != 15

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import pandapower as pp
 import pytest
-from dsoflex.study.operation.strategies import pooled_limit_kw
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dsoflex
 from dsoflex.dso.envelopes.sharing import filled_evenly
+from dsoflex.simulation.strategies.rules import pooled_limit_kw
 from tests.support.studies import by_home, lane, lane_case, run_lane
 
 AS_EXPECTED = {"method.confidence": 0}

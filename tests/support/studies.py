@@ -105,6 +105,25 @@ def replayed(folder, stage):
     }
 
 
+def highest_pu_in_three_phases(folder, network, strategy):
+    """By `runpp_3ph` on a period's `power.npz`, in the steps in which any point exports."""
+    net = pp.from_json(str(folder / network))
+    with np.load(folder / "power.npz") as file:
+        power = dict(file)
+    for bus in power["bus"]:
+        pp.create_asymmetric_load(net, bus)
+    p_kw, q_kvar = power[f"{strategy}_p_kw"], power[f"{strategy}_q_kvar"]
+    highest_pu = []
+    for step in np.flatnonzero(p_kw.min(axis=1) < 0):
+        for phase in "abc":
+            is_on = power["phase"] == phase
+            net.asymmetric_load[f"p_{phase}_mw"] = p_kw[step].astype(float) * is_on / 1000
+            net.asymmetric_load[f"q_{phase}_mvar"] = q_kvar[step].astype(float) * is_on / 1000
+        pp.runpp_3ph(net, numba=False)
+        highest_pu.append(net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]][1:].max(axis=None))
+    return max(highest_pu)
+
+
 def assert_replays(folder, summary, tolerance=1e-6):
     for stage in ("before", "after"):
         for key, value in replayed(folder, stage).items():

@@ -45,8 +45,9 @@ def appraise(
     """
     changes = with_seed(changes, seed)
     batch = Batch("appraisal", None if out is None else Path(out), workers, scheduler, progress)
-    last_stage = {**(changes or {}), "stage": None}
-    analysis = PeriodAnalysis.open(batch, APPRAISAL_FILES, case, last_stage, first, last)
+    analysis = PeriodAnalysis.open(
+        batch, APPRAISAL_FILES, case, changes, first, last, fully_grown=True
+    )
     inputs, period = analysis.stated, analysis.period
     # One day shows what else is wrong with the case, before any worker starts.
     Span.of(analysis.inputs, period, range(1))

@@ -36,15 +36,20 @@ class PeriodAnalysis:
         changes: Mapping[str, Any] | None,
         first: date | str | None,
         last: date | str | None,
+        *,
+        fully_grown: bool = False,
     ) -> Self:
-        """Raises `InputError` for bad input, or if the batch's folder cannot take `written`."""
+        """Raises `InputError` for bad input, or if the batch's folder cannot take `written`.
+
+        With `fully_grown`, the inputs are of the last stage, whichever one the case names.
+        """
         if batch.out:
             check_folder(batch.out, written, all_earlier=True)
         dates = (as_date(first, "--from"), as_date(last, "--to"))
         data, origin, case_folder = case_data(case, changes)
         packer = CasePacker(origin, case_folder)
         _, portable = packer.pack(data)
-        stated = read_inputs(case, changes)
+        stated = read_inputs(case, {**(changes or {}), "stage": None} if fully_grown else changes)
         period = Period.of(stated, *dates)
         return cls(for_period(stated, period), stated, period, portable, packer.files, batch)
 

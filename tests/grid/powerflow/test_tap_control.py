@@ -6,6 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pandapower.control import ContinuousTapControl, DiscreteTapControl
 
 import dsoflex
@@ -15,6 +17,7 @@ from dsoflex.grid.model.events import build_timeline
 from dsoflex.grid.model.limits import Limits
 from dsoflex.grid.powerflow.feeder import Feeder
 from dsoflex.grid.powerflow.pandapower_check import pandapower_check
+from dsoflex.study.inputs.setup import set_up
 from tests.support.grid_nets import saved
 from tests.support.studies import lane, lane_case, run_lane
 
@@ -131,3 +134,49 @@ def test_a_study_with_a_regulator_replays_and_its_envelopes_hold_between_their_c
         taps.add(tap)
         assert vm_pu[1:].min() >= 0.96 and vm_pu[1:].max() <= 1.025
     assert len(taps) > 1
+
+
+def one_after_the_other(net, p_kw, q_kvar):
+    """pandapower's controller leaves the tap in the net, so that the next step starts there."""
+    net = copy.deepcopy(net)
+    for step_kw, step_kvar in zip(p_kw, q_kvar, strict=True):
+        net.load["p_mw"], net.load["q_mvar"] = step_kw / 1000, step_kvar / 1000
+        pp.runpp(net, run_control=True, numba=False)
+        yield net.res_bus["vm_pu"].to_numpy(), net.trafo.at[0, "tap_pos"]
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10**6))
+def test_in_sequence_a_regulator_keeps_its_tap_as_pandapowers_does(seed):
+    net = controlled("band")
+    feeder = feeder_of(net)
+    p_kw = np.random.default_rng(seed).uniform(-20, 20, (3, 12, 1)) * np.ones(4)
+    flow = feeder.solve_in_sequence(p_kw, p_kw)
+    for scenario, kw in enumerate(p_kw):
+        vm_pu, taps = zip(*one_after_the_other(net, kw, kw), strict=True)
+        assert flow.taps[scenario, :, 0].tolist() == list(taps)
+        assert flow.values[scenario, :, :6] == pytest.approx(np.array(vm_pu), abs=3e-5)
+
+
+def test_a_tap_event_moves_a_regulator_that_would_have_stayed():
+    net = lane()
+    DiscreteTapControl(net, 0, 0.9, 1.1)
+    horizon = {"start": "2016-08-25", "timezone": "UTC", "step_minutes": 120}
+    events = [{"kind": "tap", "position": 1, "start": "04:00", "end": "08:00"}]
+    feeder = set_up(lane_case(horizon=horizon, events=events), net=net).planning.feeder
+    taps = feeder.solve_in_sequence(np.zeros((12, 4)), 0.0).taps
+    assert taps[:, 0].tolist() == [0, 0, 1, 1, *[0] * 8]
+
+
+def test_a_year_carries_the_tap_through_its_spans_under_every_kind_of_strategy(tmp_path):
+    """After one high supply voltage, the regulator never has a reason to move back."""
+    net = lane()
+    DiscreteTapControl(net, 0, 0.98, 1.03)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    surge = {"kind": "slack_voltage", "vm_pu": 1.04, "start": "2016-01-02T10:00", "end": "12:00"}
+    case = lane_case(grid={"source": str(tmp_path / "net.json")}, homes={}, events=[surge])
+    changes = {"year.strategies": ["dimming"]}
+    results = dsoflex.year(case, first="2016-01-01", last="2016-01-31", changes=changes)
+    for _, days in results.days.groupby("strategy"):
+        assert days["max_vm_pu"].iloc[0] > 1.015 and (days["max_vm_pu"].iloc[2:] < 1).all()
+    assert all(of["pandapower_agrees"] for of in results.summary["strategies"].values())
