@@ -38,7 +38,7 @@ class _Devices(NamedTuple):
     """[site + 1]: the position of each site's first device. Only its last can be a battery."""
     is_battery: np.ndarray
     parameters: np.ndarray
-    """[step, device]"""
+    """[device, step]"""
     usual: np.ndarray
     """The state after each step by default, [step, device]."""
     bands: np.ndarray
@@ -83,12 +83,12 @@ class Fleet:
         self._devices = _Devices(
             first,
             is_battery=np.array([store.reversible for store in stores], bool),
-            parameters=np.empty(shape, step_table(0).dtype),
+            parameters=np.empty(shape[::-1], step_table(0).dtype),
             usual=np.empty(shape),
             bands=np.empty((*shape, 2)),
         )
         for d, (store, default_kw) in enumerate(zip(stores, defaults_kw, strict=True)):
-            self._devices.parameters[:, d] = store.parameters
+            self._devices.parameters[d] = store.parameters
             self._devices.usual[:, d] = states(store.parameters, store.initial, default_kw)
             self._devices.bands[:, d] = viable_band(store.parameters)
             if self._devices.is_battery[d]:
@@ -162,7 +162,7 @@ class FleetRun:
         pv_kw: np.ndarray,
         initial: np.ndarray,
     ) -> None:
-        self._fixed = (devices, orders, np.array(net_kw, float), np.array(pv_kw, float))
+        self._fixed = (devices, orders, *(np.require(kw, float, "CW") for kw in (net_kw, pv_kw)))
         self._no_limits_kw = np.full((len(net_kw), *orders.limits_kw.shape[1:]), np.inf)
         self.device_kw = np.zeros((*net_kw.shape[:2], initial.shape[1]))
         self.site_kw = np.zeros(net_kw.shape)
@@ -207,7 +207,7 @@ def _advance(
 
             # Each device in turn draws what it wishes, and sees the power of those before it.
             for d in own:
-                step = as_scalars(parameters[t, d])
+                step = as_scalars(parameters[d, t])
                 scheduled_kw = schedule_kw[t, d]
                 flags = surplus_flags[t, site] if is_battery[d] else 0
                 if flags & _TAKES_SURPLUS:
@@ -256,7 +256,7 @@ def _advance(
                 site_kw[s, t, site] = meter_kw[s] - net_kw[s, t, site]
 
             for d in own:
-                step = as_scalars(parameters[t, d])
+                step = as_scalars(parameters[d, t])
                 for s in range(scenarios):
                     state[d, s] = next_state(step, state[d, s], power_kw[d, s])
                 for s in range(scenarios):
@@ -285,7 +285,7 @@ def _keep_limits(
         wanted_kw = min(max(meter_kw, lowest_kw), highest_kw) - meter_kw
         if abs(wanted_kw) <= TOLERANCE:
             break
-        step = as_scalars(devices.parameters[t, d])
+        step = as_scalars(devices.parameters[d, t])
         low, high = devices.bands[t, d, 0], devices.bands[t, d, 1]
         new_kw = _moved_kw(step, state[d], power_kw[d], wanted_kw, low, high)
         left_kw = dimmed_kw - (meter_kw + new_kw - power_kw[d])

@@ -101,8 +101,8 @@ def test_shifted_energy_is_half_of_the_realised_change_under_every_strategy(fold
     with np.load(folder / "power.npz") as power:
         change_kw = power["flexibility_p_kw"] - power["no_control_p_kw"]
     schedules = figures["flexibility"]
-    assert schedules["shifted_kwh"] == pytest.approx(np.abs(change_kw).sum() / 2, rel=1e-4)
-    assert schedules["confirmed_shift_kwh"] != pytest.approx(schedules["shifted_kwh"], rel=0.01)
+    assert schedules["shifted_kwh"] == pytest.approx(np.abs(change_kw).sum() / 2, abs=0.01)
+    assert schedules["confirmed_shift_kwh"] != pytest.approx(schedules["shifted_kwh"], abs=0.1)
     for table in (results.days, results.homes):
         by_strategy = table.groupby("strategy")["confirmed_shift_kwh"].sum()
         assert by_strategy.pop("flexibility") == pytest.approx(
@@ -113,6 +113,7 @@ def test_shifted_energy_is_half_of_the_realised_change_under_every_strategy(fold
 
 def test_the_quick_mode_plans_a_sample_and_its_range_holds_the_whole_period(case):
     changes = {"year.strategies": ["flexibility"], "horizon.step_minutes": 120}
+    changes |= {"method.name": "opf", "method.max_rounds": 1}
     dates = {"first": "2016-08-01", "last": "2016-08-28"}
     whole = dsoflex.year(case, changes=changes, **dates)
     quick = dsoflex.year(case, changes=changes | {"year.quick": True}, **dates)

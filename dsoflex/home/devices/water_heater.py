@@ -1,5 +1,6 @@
 """The electric water heater."""
 
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -95,7 +96,7 @@ class WaterHeater(Device):
         peak_hour = peak_hour + self.spread_hours * context.rng.uniform(-1, 1, len(peak_hour))
         # Summed by the minute, so that long steps lose no water.
         minutes = np.arange(24 * 60 + 1)
-        share_so_far = np.append(0, np.cumsum(_share_by_minute(peak_hour)))
+        share_so_far = _share_so_far(tuple(peak_hour))
 
         def drawn_share(clock_hours: np.ndarray) -> np.ndarray:
             days, hours = np.divmod(clock_hours, 24)
@@ -109,12 +110,13 @@ class WaterHeater(Device):
         return self.daily_litres * amount * shares
 
 
-def _share_by_minute(peak_hour: np.ndarray) -> np.ndarray:
-    """Of a day's hot water [minute], if its peaks are at these hours."""
+@lru_cache(maxsize=2048)
+def _share_so_far(peak_hour: tuple[float, ...]) -> np.ndarray:
+    """Of a day's hot water by each minute, if its peaks are at these hours. A year asks often."""
     _, width_hours, share = _DRAW_PEAKS.T
     hours_from_peak = (np.arange(24 * 60)[:, None] / 60 - peak_hour + 12) % 24 - 12
     bell = np.exp(-0.5 * (hours_from_peak / width_hours) ** 2)
-    return bell @ (share / (width_hours * np.sqrt(2 * np.pi))) / 60
+    return np.append(0, np.cumsum(bell @ (share / (width_hours * np.sqrt(2 * np.pi))) / 60))
 
 
 @njit(cache=True, nogil=True)

@@ -1,5 +1,6 @@
 """A network with the forecasts of its injections: expected, recorded, or in joint scenarios."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,7 +28,8 @@ class ScenarioModel(Network):
     @cached_property
     def expected(self) -> RealisedPower:
         """The mean of the forecasts, [step, ...]."""
-        return self.power(injection.mean_kw for injection in self.injections)
+        # On a copy, or else the two would keep each other's arrays alive until a collection.
+        return copy.copy(self).power(injection.mean_kw for injection in self.injections)
 
     def recorded(self) -> RealisedPower | None:
         """The power that came, [step, ...], if every meter covers it and any was recorded."""
