@@ -162,7 +162,11 @@ class FleetRun:
         pv_kw: np.ndarray,
         initial: np.ndarray,
     ) -> None:
-        self._fixed = (devices, orders, *(np.require(kw, float, "CW") for kw in (net_kw, pv_kw)))
+        self._fixed = (
+            devices,
+            orders,
+            *(np.ascontiguousarray(kw, float) for kw in (net_kw, pv_kw)),
+        )
         self._no_limits_kw = np.full((len(net_kw), *orders.limits_kw.shape[1:]), np.inf)
         self.device_kw = np.zeros((*net_kw.shape[:2], initial.shape[1]))
         self.site_kw = np.zeros(net_kw.shape)
