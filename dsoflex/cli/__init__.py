@@ -13,12 +13,11 @@ import typer
 
 from dsoflex.cli import (
     analysis_commands,
-    appraise_command,
     home_commands,
     init_command,
     input_commands,
+    period_commands,
     study_commands,
-    year_command,
 )
 from dsoflex.cli.console import BAD_INPUT, FAILED, print_stderr
 from dsoflex.core.errors import InputError
@@ -42,8 +41,8 @@ for command in (
     analysis_commands.sweep,
     analysis_commands.hosting,
     analysis_commands.audit,
-    year_command.year,
-    appraise_command.appraise,
+    period_commands.year,
+    period_commands.appraise,
     init_command.init,
     input_commands.inspect,
     input_commands.forecast,

@@ -59,7 +59,6 @@ class Results:
         return f"<Results of {self.summary['name']}: {self.summary['status']}>"
 
 
-TABLES = store.table_names(Results)
 FILES = store.file_names(Results, "network.json", "messages.jsonl", "base_scenarios.npz")
 """What a results folder may hold, apart from the offers."""
 

@@ -15,7 +15,7 @@ from dsoflex.case.appraisal_settings import Prices
 from dsoflex.case.growth import at_stage
 from dsoflex.case.placement import PlacedHome
 from dsoflex.case.schema import Case
-from dsoflex.cli.appraise_command import print_appraisal
+from dsoflex.cli.period_commands import print_appraisal
 from dsoflex.core.settings import checked
 from tests.support.studies import BATTERY, command, highest_pu_in_three_phases, lane, lane_case
 

@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsoflex
-from dsoflex.analyses.audit.estimator import DeliveryEstimator, observe
+from dsoflex.analyses.audit.estimator import DeliveryEstimator, observe, verdict_table
 from dsoflex.analyses.audit.measured_state import meter_power_kw
-from dsoflex.analyses.audit.verdicts import verdict_table
 from dsoflex.core.errors import InputError
 from dsoflex.core.safe_csv import read_csv, write_csv
 from dsoflex.study.inputs.sampling import Batch

@@ -10,7 +10,7 @@ import pytest
 
 import dsoflex
 from dsoflex.cli.console import progress_bars
-from dsoflex.cli.year_command import print_year
+from dsoflex.cli.period_commands import print_year
 from dsoflex.study.inputs.setup import set_up
 from tests.conftest import SMALL
 from tests.report.test_year_report import sampled_year

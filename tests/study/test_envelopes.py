@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsoflex
-from dsoflex.dso.envelopes.sharing import filled_evenly
+from dsoflex.dso.envelopes.allocation import filled_evenly
 from dsoflex.simulation.strategies.rules import pooled_limit_kw
 from tests.support.studies import by_home, lane, lane_case, run_lane
 

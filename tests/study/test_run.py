@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import binomtest
 
 import dsoflex
-from dsoflex.results.folder import TABLES
+from dsoflex.results.store import table_names
 from dsoflex.study.inputs.sampling import Batch, sample_injections
 from dsoflex.study.inputs.setup import set_up
 from tests.support import plain_home
@@ -100,7 +100,7 @@ def test_confirmed_trajectories_pass_a_plain_simulation(mode, tmp_path):
 def test_the_seed_decides_the_result_and_the_workers_do_not():
     one, two, other = run_lane(workers=1), run_lane(workers=3), run_lane(seed=2)
     assert one.summary == two.summary != other.summary
-    for name in set(TABLES) - {"timings"}:
+    for name in set(table_names(dsoflex.Results)) - {"timings"}:
         pd.testing.assert_frame_equal(getattr(one, name), getattr(two, name), check_exact=True)
     assert [m.to_json() for m in one.messages] == [m.to_json() for m in two.messages]
 

@@ -7,7 +7,6 @@ from dsoflex.analyses.appraisal.simulation import Simulated
 from dsoflex.analyses.appraisal.tables import CostTables, cheapest, most_worth
 from dsoflex.analyses.reinforcement.measures import Catalogue, plan_of
 from dsoflex.analyses.year.period import Period
-from dsoflex.core.bundle import package_version
 from dsoflex.core.notices import Notices, split_warnings
 from dsoflex.results.appraisal import AppraisalResults
 from dsoflex.results.store import stamp
@@ -33,18 +32,12 @@ def summarise(
     worth = most_worth(priced.values)
     return {
         **stamp(AppraisalResults),
-        "name": case.name,
-        "grid": inputs.grid.name,
-        "three_phase": inputs.grid.three_phase,
-        "homes": len(inputs.placed),
+        **inputs.description(),
         "from": period.first.isoformat(),
         "to": period.last.isoformat(),
         "days": days,
         "stages": case.stage_years,
         "until": priced.until,
-        "limits": case.limits.model_dump(
-            exclude=None if inputs.grid.three_phase else {"max_unbalance_percent"}
-        ),
         "currency": case.prices.currency,
         "cheapest": cheapest(priced.values),
         "cheapest_serving_all_load": cheapest(serving) if serving else None,
@@ -55,8 +48,6 @@ def summarise(
         "searches": {name: _search(result, catalogue, inputs) for name, result in searches.items()},
         "warnings": _warnings(days, len(period), searches) + warnings,
         "notices": notices,
-        "seed": case.seed,
-        "versions": {name: package_version(name) for name in ("dsoflex", "numpy", "pandapower")},
     }
 
 

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dsoflex.analyses.audit.envelope_check import envelope_table
-from dsoflex.analyses.audit.estimator import DeliveryEstimator, observe
+from dsoflex.analyses.audit.estimator import DeliveryEstimator, observe, verdict_table
 from dsoflex.analyses.audit.measured_state import AuditedCase, measured_state, meter_power_kw
 from dsoflex.analyses.audit.readings import Readings, match_readings
-from dsoflex.analyses.audit.verdicts import verdict_table
 from dsoflex.core.errors import bad_input
 from dsoflex.core.notices import first_few, quoted_names
 from dsoflex.core.output_folder import check_folder, publishing

@@ -14,7 +14,6 @@ from dsoflex.analyses.year.screening import Sample
 from dsoflex.analyses.year.span import Plans, Span
 from dsoflex.analyses.year.tally import ExtremeStep, Tally
 from dsoflex.case.schema import network_events
-from dsoflex.core.bundle import package_version
 from dsoflex.core.notices import Notices, first_few, split_warnings
 from dsoflex.core.probability import binomial_interval
 from dsoflex.grid.model.events import build_timeline
@@ -153,27 +152,17 @@ class Year:
             )
         return {
             **stamp(YearResults),
-            "name": case.name,
+            **inputs.description(),
             "from": self.period.first.isoformat(),
             "to": self.period.last.isoformat(),
             "days": len(self.period) - len(missing),
             "missing_days": missing,
-            "homes": len(inputs.placed),
-            "grid": inputs.grid.name,
-            "three_phase": inputs.grid.three_phase,
-            "limits": case.limits.model_dump(
-                exclude=None if inputs.grid.three_phase else {"max_unbalance_percent"}
-            ),
             "foresight": case.year.foresight,
             "sampled_days": len(self.sample.days) if self.sample else None,
             "strategies": strategies,
             "stated_against_recorded": self._calibration(),
             "warnings": warnings,
             "notices": notices + self._heat_pump_notices(),
-            "seed": case.seed,
-            "versions": {
-                name: package_version(name) for name in ("dsoflex", "numpy", "pandapower")
-            },
         }
 
     def _figures(self, strategy: str, homes: pd.DataFrame) -> dict[str, Any]:

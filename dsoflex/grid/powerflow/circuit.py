@@ -1,5 +1,7 @@
 """Turns one island, with its connection points and constraints, into arrays for the kernel.
 
+It also takes the sensitivities of such an island.
+
 A three-phase island is solved in symmetrical components: the positive-, negative- and
 zero-sequence networks are factorised separately, and only the loads couple them.
 """
@@ -23,11 +25,13 @@ from dsoflex.grid.powerflow.kernel import (
     MAGNITUDE,
     POWER,
     RATIO,
+    Batch,
     Circuit,
     Droops,
     Links,
     Probes,
     Substitution,
+    solve_flows,
 )
 
 _POSITIVE = 0
@@ -44,6 +48,9 @@ _FORTESCUE: dict[str, tuple[complex, ...]] = {
 
 _Terminal = tuple[int, str]
 """(node, phase)."""
+_PERTURBATION_KW = 0.02
+# The shares of an operating point's power at which sensitivities are tried, until one converges.
+_BACK_OFF_SHARES = (*0.5 ** np.arange(8), 0.0)
 
 
 class ConnectionPoint(NamedTuple):
@@ -313,3 +320,25 @@ class _SequenceNetworks:
             current = self.rows.sum([*into_network, (factor, load_current)])
             probes.append(_Probe(POWER, self._voltage(node, sequence), current))
         return probes
+
+
+def finite_differences(
+    circuit: Circuit, p_kw: np.ndarray, q_kvar: np.ndarray, reactive: bool
+) -> np.ndarray:
+    """d value / d kW or d kvar, as [output, point]; zeros if no share of the power solves."""
+    # Flow 0 is the operating point, and flow n + 1 perturbs point n.
+    flow_count = len(p_kw) + 1
+    perturbations = np.zeros((2, flow_count, len(p_kw)))
+    perturbations[int(reactive)] = _PERTURBATION_KW * np.eye(flow_count, len(p_kw), k=-1)
+    values = np.empty((flow_count, len(circuit.outputs)))
+    for share in _BACK_OFF_SHARES:
+        batch = Batch(
+            p_kw=share * p_kw + perturbations[0],
+            q_kvar=share * q_kvar + perturbations[1],
+            values=values,
+            converged=np.ones(flow_count, bool),
+        )
+        solve_flows(circuit, batch, np.arange(flow_count))
+        if batch.converged.all():
+            return (values[1:] - values[0]).T / _PERTURBATION_KW
+    return np.zeros((len(circuit.outputs), len(p_kw)))

@@ -25,6 +25,7 @@ from dsoflex.grid.powerflow.admittance import (
 from dsoflex.grid.powerflow.circuit import (
     ConnectionPoint,
     Droop,
+    finite_differences,
     renumbered,
 )
 from dsoflex.grid.powerflow.constraints import (
@@ -35,7 +36,6 @@ from dsoflex.grid.powerflow.constraints import (
 )
 from dsoflex.grid.powerflow.kernel import Batch, Circuit, solve_flows
 from dsoflex.grid.powerflow.screening import non_redundant_constraints
-from dsoflex.grid.powerflow.sensitivity import finite_differences
 from dsoflex.grid.powerflow.tap_control import (
     ControlLoop,
     dead_band_violation,

@@ -1,13 +1,19 @@
-"""The independent check of a plan: every step solved by pandapower itself."""
+"""The independent check of a plan: every step solved by pandapower itself.
+
+On a small net, pandapower spends far longer on reading and filling tables than on the flow. So one
+`runpp` solves many steps there, each on an unconnected copy of the net.
+"""
 
 import copy
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.toolbox import element_bus_tuples
 
 from dsoflex.grid.model.switches import is_rated
 from dsoflex.grid.powerflow.admittance import (
@@ -18,7 +24,6 @@ from dsoflex.grid.powerflow.admittance import (
 )
 from dsoflex.grid.powerflow.constraints import PHASES
 from dsoflex.grid.powerflow.feeder import Feeder, Flow
-from dsoflex.grid.powerflow.side_by_side import side_by_side
 
 # Below this many buses times steps, compiling pandapower's numba code takes longer than it saves.
 _BUS_STEPS_WORTH_COMPILING = 50_000
@@ -28,6 +33,7 @@ _FEWEST_STEPS_TOGETHER = 8
 _REUSE_MATRICES = {"recycle": {"bus_pq": True, "trafo": False, "gen": False}}
 # At any node and phase. pandapower's true solutions miss by a fraction of this.
 _MAX_MISMATCH_KVA = 0.01
+_TABLE_OF_SWITCH_TYPE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 def pandapower_check(
@@ -269,3 +275,32 @@ def _result_columns(element: str, kind: str, phase: str, *, three_phase: bool) -
     if kind == "overload":
         return [f"loading{infix}_percent"]
     return [f"vm{infix}_pu"]
+
+
+def side_by_side(net: pp.pandapowerNet, count: int) -> pp.pandapowerNet:
+    """`count` copies of `net`, each with its own external grids. `net` is left unchanged.
+
+    Each table, and so each result table, holds the rows of the first copy in their old order, then
+    those of the next. They are numbered from 0.
+    """
+    bus_columns: dict[str, list[str]] = defaultdict(list, bus=[])
+    for table, column in element_bus_tuples():
+        if len(net[table]):
+            bus_columns[table].append(column)
+
+    def renumbered(table: str, indices: np.ndarray) -> np.ndarray:
+        """[copy, index] what `indices` of `table` become."""
+        return net[table].index.get_indexer(indices) + len(net[table]) * np.arange(count)[:, None]
+
+    copies = copy.deepcopy(net)
+    for table, columns in bus_columns.items():
+        rows = np.tile(np.arange(len(net[table])), count)
+        copies[table] = net[table].take(rows).reset_index(drop=True)
+        for column in columns:
+            copies[table][column] = renumbered("bus", net[table][column].to_numpy()).ravel()
+    switched = np.zeros((count, len(net.switch)), int)
+    for switch_type, table in _TABLE_OF_SWITCH_TYPE.items():
+        of_type = (net.switch["et"] == switch_type).to_numpy()
+        switched[:, of_type] = renumbered(table, net.switch["element"].to_numpy()[of_type])
+    copies.switch["element"] = switched.ravel()
+    return copies

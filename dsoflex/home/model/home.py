@@ -17,11 +17,9 @@ from dsoflex.core.horizon import Horizon
 from dsoflex.home.devices.base import DeviceContext, Store
 from dsoflex.home.devices.equipment import Equipment
 from dsoflex.home.model import dynamics, pv_first
-from dsoflex.home.model.boundary import boundary_scenarios_kw
-from dsoflex.home.model.dynamics import DECIMALS
-from dsoflex.home.model.pv_first import SurplusScenarios
+from dsoflex.home.model.dynamics import CODES_PER_STEP, DECIMALS, NO_VIOLATION, describe_limit
+from dsoflex.home.model.pv_first import SurplusScenarios, boundary_scenarios_kw
 from dsoflex.home.model.settings import EndState
-from dsoflex.home.model.violations import CODES_PER_STEP, NO_VIOLATION, describe_limit
 
 _DOUBT = 1e-3
 """How likely a schedule that holds less often than the confidence is to pass as feasible."""

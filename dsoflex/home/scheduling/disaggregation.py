@@ -12,6 +12,7 @@ import numpy as np
 
 from dsoflex.home.devices.base import KernelStore, StepParameters
 from dsoflex.home.model.dynamics import (
+    NO_VIOLATION,
     TOLERANCE,
     as_scalars,
     charge_limit_kw,
@@ -22,7 +23,6 @@ from dsoflex.home.model.dynamics import (
     violated_limit,
 )
 from dsoflex.home.model.pv_first import SurplusScenarios, shadow_step, violated_limit_in_scenario
-from dsoflex.home.model.violations import NO_VIOLATION
 
 FEASIBLE = 1
 INFEASIBLE = 0

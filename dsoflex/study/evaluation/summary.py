@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from dsoflex.core.bundle import package_version
 from dsoflex.core.notices import first_few, split_warnings
 from dsoflex.grid.model.limits import band_on_raised_base
 from dsoflex.results.folder import Results
@@ -22,10 +21,6 @@ from dsoflex.study.inputs.setup import Setup
 
 _TOO_UNSURE = 0.1
 """A safe share whose interval reaches this far below the confidence proves little."""
-_PACKAGES = (
-    *("dsoflex", "numpy", "numba", "pandas"),
-    *("pandapower", "pyomo", "highspy", "scikit-learn"),
-)
 
 
 @dataclass(frozen=True)
@@ -47,13 +42,11 @@ def summarise(day: Day, evaluation: Evaluation, homes: pd.DataFrame) -> dict[str
     stages = _stages(evaluation)
     validation = evaluation.validations["after"]
     own_limits = homes["own_limits_share"].dropna()
-    unused_limits = None if setup.grid.three_phase else {"max_unbalance_percent"}
     unsafe_times = case.horizon.index[~evaluation.envelopes.is_safe]
     summary = {
         **stamp(Results),
-        "name": case.name,
+        **setup.description(),
         "status": "violations_remain" if stages["after"]["violations"] else "safe",
-        "homes": len(homes),
         "flexible_homes": int((homes["status"] != "inflexible").sum()),
         "changed_homes": int((homes["shifted_kwh"] > 0).sum()),
         "called_homes": len(day.plan.called),
@@ -67,9 +60,6 @@ def summarise(day: Day, evaluation: Evaluation, homes: pd.DataFrame) -> dict[str
         "safe_scenario_interval": validation.interval,
         "own_limits_share": round(float(own_limits.mean()), 4) if len(own_limits) else None,
         "lowest_own_limits_share": float(own_limits.min()) if len(own_limits) else None,
-        "grid": setup.grid.name,
-        "three_phase": setup.grid.three_phase,
-        "limits": case.limits.model_dump(exclude=unused_limits),
         **stages,
         "steps_without_safe_envelope": [time.isoformat() for time in unsafe_times],
     }
@@ -80,16 +70,8 @@ def summarise(day: Day, evaluation: Evaluation, homes: pd.DataFrame) -> dict[str
     if len(unsafe_times) and len(homes):
         times = first_few(unsafe_times.strftime("%H:%M"))
         warnings.append(f"No envelope at the homes' meters keeps the feeder safe at {times}.")
-    return (
-        {"verdict": verdict_of(summary)}
-        | summary
-        | {
-            "warnings": warnings + day.participants.warnings,
-            "notices": notices,
-            "seed": case.seed,
-            "versions": {name: package_version(name) for name in _PACKAGES},
-        }
-    )
+    warnings += day.participants.warnings
+    return {"verdict": verdict_of(summary), **summary, "warnings": warnings, "notices": notices}
 
 
 def _stages(evaluation: Evaluation) -> dict[str, dict[str, Any]]:

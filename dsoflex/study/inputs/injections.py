@@ -23,10 +23,10 @@ from dsoflex.grid.model.profiles import (
 )
 from dsoflex.grid.powerflow.feeder import ConnectionPoint
 from dsoflex.study.inputs.forecasts import ForecastCache, SeriesForecast, from_scenarios
-from dsoflex.study.inputs.metering import MeterAssignment
 from dsoflex.study.inputs.roofs import roof_profile
 from dsoflex.study.inputs.sites import (
     CONSTANT,
+    MeterAssignment,
     Shares,
     Site,
     case_sites,

@@ -14,6 +14,7 @@ from dsoflex.case.placement import PlacedHome, matching_names, place_homes, unkn
 from dsoflex.case.reading import CaseSource, case_data
 from dsoflex.case.schema import Case, Group, Misbehaviour, network_events
 from dsoflex.case.series_files import SeriesFiles
+from dsoflex.core.bundle import package_version
 from dsoflex.core.errors import InputProblems, bad_input
 from dsoflex.core.horizon import Horizon
 from dsoflex.core.notices import Notices
@@ -33,6 +34,17 @@ from dsoflex.study.inputs.roofs import with_roofs
 from dsoflex.study.inputs.sampling import Batch, sample_injections, under_one_sky
 from dsoflex.study.inputs.scenarios import ScenarioModel
 
+_PACKAGES = (
+    "dsoflex",
+    "numpy",
+    "numba",
+    "pandas",
+    "pandapower",
+    "pyomo",
+    "highspy",
+    "scikit-learn",
+)
+
 
 @dataclass(frozen=True)
 class CaseInputs:
@@ -45,6 +57,20 @@ class CaseInputs:
     placed: dict[str, PlacedHome]
     forecasts: ForecastCache
     notices: Notices
+
+    def description(self) -> dict[str, Any]:
+        """The keys of `summary.json` that say what was studied, and with what."""
+        three_phase = self.grid.three_phase
+        unused_limits = None if three_phase else {"max_unbalance_percent"}
+        return {
+            "name": self.case.name,
+            "grid": self.grid.name,
+            "three_phase": three_phase,
+            "homes": len(self.placed),
+            "limits": self.case.limits.model_dump(exclude=unused_limits),
+            "seed": self.case.seed,
+            "versions": {name: package_version(name) for name in _PACKAGES},
+        }
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
-"""The grid's sites as a case sees them, and the connection points that their power lands on."""
+"""The grid's sites as a case sees them, with their connection points and their meters."""
 
+from collections import Counter
+from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from dsoflex.case.placement import matching_names, site_names
-from dsoflex.case.schema import Case
+from dsoflex.case.schema import Case, MeterSource
 from dsoflex.core.errors import InputProblems, bad_input, suggestion
 from dsoflex.grid.io.reading import Grid
 from dsoflex.grid.model.profiles import Profiles
@@ -117,3 +120,24 @@ def single_point(grid: Grid, site: Site, phase: str | None) -> ConnectionPoint:
     """Where a device is connected: on the site's phase if it has just one, or else on all three."""
     shares = shares_of(grid, site, phase)
     return shares[0][0] if len(shares) == 1 else ConnectionPoint(site.bus, "abc")
+
+
+class MeterAssignment:
+    """A home gets the readings that it names, else its namesake's, else the next free ones."""
+
+    def __init__(self, case_homes: Collection[str]) -> None:
+        self._case_homes = case_homes
+        self._dealt: Counter[Path] = Counter()
+
+    def assign(self, name: str, source: MeterSource, metered: Sequence[str]) -> tuple[str, str]:
+        """Home `name`'s label among the file's `metered` homes, and what that assumes, if any."""
+        if source.home and source.home not in metered:
+            cause = f"there is no home '{source.home}'{suggestion(source.home, metered)}"
+            raise bad_input(source.file, "home", cause)
+        if (source.home or name) in metered:
+            return source.home or name, ""
+        free = [label for label in metered if label not in self._case_homes] or metered
+        label = free[self._dealt[source.file] % len(free)]
+        self._dealt[source.file] += 1
+        how = "in turn, as no name matches" if len(metered) > 1 else "alike"
+        return label, f"Homes take the readings of {source.file.name} {how}"
