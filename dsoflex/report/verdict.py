@@ -135,7 +135,7 @@ def _as_stated(stated: Summary) -> str:
 
 
 def _holding_homes(summary: Summary) -> int:
-    """Those that are called without a change. Results of version 0.2 have none."""
+    """Those that are called without a change. Results of version 0.2.0 have none."""
     return max(summary.get("called_homes", 0) - summary["changed_homes"], 0)
 
 
