@@ -145,6 +145,26 @@ def test_no_home_is_called_where_their_own_control_absorbs_every_forecast_error(
     assert (summary["rounds"], summary["called_homes"], summary["safe_scenario_share"]) == (0, 0, 1)
 
 
+def test_a_home_whose_battery_hides_it_from_the_meter_is_still_cut_off_by_an_outage(tmp_path):
+    homes = {"all": {"battery": BATTERY | {"capacity_kwh": 200}}}
+    events = [{"kind": "outage", "line": 3, "start": "01:00", "end": "04:00"}]
+    case = on_lane(tmp_path, homes=homes, events=events)
+    results = dsoflex.run(case)
+    summary = results.summary
+    assert not results.meters["delivered_meter_kw"].any()
+    assert (summary["verdict"], summary["safe_scenario_share"]) == ("violations_remain", 0)
+    assert summary["actual"]["after"]["violated_steps"] == 3
+    assert not summary["after"]["relief_clears"]
+    unplanned = {"year.strategies": ["dimming"]}
+    year = dsoflex.year(case, first="2016-08-25", last="2016-08-25", changes=unplanned)
+    assert year.days["violated_steps"].tolist() == [3, 3]
+    readings = results.meters[["time", "home", "delivered_meter_kw"]]
+    readings.to_csv(tmp_path / "readings.csv", index=False)
+    audit = dsoflex.audit(results, tmp_path / "readings.csv")
+    assert audit.violations["kind"].tolist() == ["unsupplied"]
+    assert not dsoflex.hosting(case, "pv", placements=1, workers=1)["capacity"].any()
+
+
 def dull_days(folder):
     """Half of the days have a noon load that empties the batteries before the evening's peak."""
     times = pd.date_range("2016-08-25", periods=24, freq="h", tz="Europe/Berlin")

@@ -44,8 +44,11 @@ def measured_state(study: Results, case: AuditedCase, measured_kw: np.ndarray) -
     buses_and_phases = [*by_point["p_kw"].columns, *study.homes[["bus", "phase"]].to_numpy()]
     points = [ConnectionPoint(bus, phase) for bus, phase in buses_and_phases]
     timeline = build_timeline(study.network, case.horizon, network_events(case.events))
-    feeder = Feeder(study.network, points, timeline, case.limits, three_phase=three_phase)
     home_count = len(measured_kw)
+    homes = set(points[len(points) - home_count :])
+    feeder = Feeder(
+        study.network, points, timeline, case.limits, three_phase=three_phase, homes=homes
+    )
     expected_kw = meter_power_kw(study, "delivered_meter_kw").T
     # The injections leave out what an outage cuts off.
     served_kw = expected_kw * feeder.supplied[:, -home_count:]

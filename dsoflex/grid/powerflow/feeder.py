@@ -80,6 +80,7 @@ class Feeder:
         limits: The limits on voltage, loading and unbalance.
         three_phase: Whether to solve each phase, in symmetrical components.
         inverters: (position of the point, rated kW, settings). Only those under Q(U) matter here.
+        homes: The points behind which devices may cancel all power, and that need supply even so.
 
     Attributes:
         constraints: A row for each constraint; `list_constraints` describes the columns.
@@ -98,9 +99,11 @@ class Feeder:
         *,
         three_phase: bool = False,
         inverters: Sequence[tuple[int, float, Inverter]] = (),
+        homes: Collection[ConnectionPoint] = (),
     ) -> None:
         self.net = private_copy(net)
         self.points = [ConnectionPoint(int(bus), phase) for bus, phase in points]
+        self.has_home = np.array([point in homes for point in self.points], bool)
         self.three_phase = three_phase
         self._limits = limits
         self._validate_points()
@@ -343,8 +346,10 @@ class Feeder:
                     solve_flows(circuit, batch, flows)
             batch.values[np.ix_(flows, topology.island_of_constraint == NO_ISLAND)] = np.nan
         batch.values[~batch.converged] = np.nan
-        # Of a regulator that has never had a busbar to hold.
-        taps[~np.isfinite(taps)] = 0
+        if not np.isfinite(taps).all():
+            # A regulator that has had no busbar to hold so far is still at its stated tap.
+            stated = [self.net.trafo.at[of.trafo, "tap_pos"] for of in self.regulators]
+            taps[:] = np.where(np.isfinite(taps), taps, stated)
 
     def scaled_violation(self, flow: Flow, steps: np.ndarray | None = None) -> np.ndarray:
         """±(value − limit) / scale, as [..., step, constraint]; positive is a violation.
@@ -444,6 +449,7 @@ class Feeder:
         subnetwork = copy.copy(self)
         subnetwork.points = [self.points[point] for point in points]
         subnetwork.constraints = self.constraints.iloc[constraints].reset_index(drop=True)
+        subnetwork.has_home = self.has_home[points]
         subnetwork.supplied = self.supplied[:, points]
         subnetwork.energised = self.energised[:, constraints]
         subnetwork.limit = self.limit[:, constraints]

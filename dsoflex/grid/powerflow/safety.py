@@ -1,8 +1,8 @@
 """The one definition of "safe".
 
 A step is safe if its power flow has a solution, every limit holds, and no connection point in use
-is cut off. A point is in use if it has power in any step of the horizon: a home whose power passes
-through zero during an outage has still lost its supply.
+is cut off. A point is in use if it has a home, or power in any step of the horizon: a home whose
+battery holds its meter at zero has still lost its supply.
 """
 
 from typing import NamedTuple
@@ -49,5 +49,5 @@ def assess_safety(feeder: Feeder, p_kw: np.ndarray, flow: Flow) -> Safety:
 
 def cut_off(feeder: Feeder, p_kw: np.ndarray) -> np.ndarray:
     """bool[..., step, point]: in use under `p_kw`, and without supply."""
-    in_use = (p_kw != 0).any(axis=-2, keepdims=True)
+    in_use = (p_kw != 0).any(axis=-2, keepdims=True) | feeder.has_home
     return in_use & ~feeder.supplied

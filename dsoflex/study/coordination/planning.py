@@ -74,11 +74,16 @@ class Outlook:
     def is_at_risk(self) -> bool:
         """Whether a limit is broken, with the safety margins, so that the homes would be asked."""
         subnetworks = self.subnetworks
-        if self.tightening:
+        # Margins only add to a violation, and take long to make.
+        if self.tightening and not _breaks_a_limit(subnetworks):
             at_rest_kw = [np.zeros((len(part.homes), len(part.p_kw))) for part in subnetworks]
             margins = self.tightening.margins(subnetworks, at_rest_kw)
             subnetworks = list(map(Subnetwork.with_margin, subnetworks, margins))
-        return any(part.tightened_violation(0.0).max(initial=0) > 0 for part in subnetworks)
+        return _breaks_a_limit(subnetworks)
+
+
+def _breaks_a_limit(subnetworks: Sequence[Subnetwork]) -> bool:
+    return any(part.tightened_violation(0.0).max(initial=0) > 0 for part in subnetworks)
 
 
 def make_plan(

@@ -29,7 +29,12 @@ from dsoflex.home.devices.heat_pump import NO_OUTDOOR_TEMPERATURE
 from dsoflex.home.model.home import Home, build_home, scenarios_to_prove
 from dsoflex.study.inputs.events import with_events
 from dsoflex.study.inputs.forecasts import ForecastCache
-from dsoflex.study.inputs.injections import Injection, site_injections, stated_profiles
+from dsoflex.study.inputs.injections import (
+    Injection,
+    SiteInjections,
+    site_injections,
+    stated_profiles,
+)
 from dsoflex.study.inputs.roofs import with_roofs
 from dsoflex.study.inputs.sampling import Batch, sample_injections, under_one_sky
 from dsoflex.study.inputs.scenarios import ScenarioModel
@@ -205,11 +210,11 @@ def scenario_models(
         cause = "has no supplied load or generator, so nothing to study"
         raise bad_input(inputs.origin, "grid", cause)
 
-    feeder = _feeder(inputs, points, sites.injections, other_day, surprises=True)
+    feeder = _feeder(inputs, points, sites, other_day, surprises=True)
     realised = ScenarioModel(feeder, all_injections, sites.device_points, case.seed)
     if all(event.known for event in case.events):
         return realised, realised
-    feeder = _feeder(inputs, points, sites.injections, other_day, surprises=False)
+    feeder = _feeder(inputs, points, sites, other_day, surprises=False)
     planning = ScenarioModel(feeder, injections(surprises=False), sites.device_points, case.seed)
     return planning, realised
 
@@ -217,7 +222,7 @@ def scenario_models(
 def _feeder(
     inputs: CaseInputs,
     points: list[ConnectionPoint],
-    injections: Sequence[Injection],
+    sites: SiteInjections,
     other_day: Setup | None,
     *,
     surprises: bool,
@@ -231,7 +236,7 @@ def _feeder(
     position = {point: n for n, point in enumerate(points)}
     inverters = [
         (position[point], share * injection.rated_kw, injection.inverter)
-        for injection in injections
+        for injection in sites.injections
         for point, share in injection.shares
         if injection.inverter
     ]
@@ -242,6 +247,7 @@ def _feeder(
         case.limits,
         three_phase=inputs.grid.three_phase,
         inverters=inverters,
+        homes=set(sites.device_points.values()),
     )
 
 
