@@ -69,7 +69,10 @@ class Briefing(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """The readings so far. The last step is the present one, before the strategy has acted."""
+    """The readings since this simulation began, which in a year is every four weeks.
+
+    The last step is the present one, before the strategy has acted.
+    """
 
     network: Network
     device_counts: np.ndarray
