@@ -28,8 +28,8 @@ _KPIS = [
     ("Load to shed to clear them", "shedding_kwh", "{:,.1f} kWh"),
 ]
 _SCENARIO_MEANS = {
-    "PV to curtail, mean of scenarios": "mean_curtailment_kwh",
-    "Load to shed, mean of scenarios": "mean_shedding_kwh",
+    "PV to curtail, scenarios' mean": "mean_curtailment_kwh",
+    "Load to shed, scenarios' mean": "mean_shedding_kwh",
 }
 
 
